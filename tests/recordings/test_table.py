@@ -1,7 +1,9 @@
 """A table reads the same however it was saved."""
 
+import json
 import random
-import tracemalloc
+import subprocess
+import sys
 from decimal import Decimal
 
 import numpy as np
@@ -228,12 +230,22 @@ def test_a_table_past_a_limit_is_refused(tmp_path, content, monkeypatch, limit):
         read_lines(tmp_path, imu_lines(content))
 
 
+PRINT_PEAKS = """
+import json, pathlib, sys, tracemalloc
+from codevio_jax.recordings import columns
+from codevio_jax.recordings.notices import Notices
+from codevio_jax.recordings.table import Table
+
+tracemalloc.start()
+blocks = Table(pathlib.Path(sys.argv[1]), columns.IMU, Notices()).blocks()
+print(json.dumps([(len(block), tracemalloc.get_traced_memory()[1]) for block in blocks]))
+"""
+
+
 def test_memory_does_not_grow_with_the_table(tmp_path):
     (tmp_path / "data.csv").write_text("".join(f"{i * 5_000_000},0.1,0,0,0,0,9.8\n" for i in range(27_000)))
-    tracemalloc.start()
-    blocks = Table(tmp_path / "data.csv", columns.IMU, Notices()).blocks()
-    peaks = [(len(block), tracemalloc.get_traced_memory()[1]) for block in blocks]
-    tracemalloc.stop()
+    # tracemalloc counts a whole process, with the threads and the free lists that earlier tests left in it.
+    peaks = json.loads(subprocess.check_output([sys.executable, "-c", PRINT_PEAKS, tmp_path / "data.csv"]))
     settled = 4  # blocks, by which Python's own free lists have filled
     later_rows = sum(rows for rows, _ in peaks[settled:])
     assert later_rows > 18_000 and peaks[-1][1] - peaks[settled - 1][1] < 2 * later_rows
