@@ -14,10 +14,10 @@ import numpy as np
 from codevio_jax.errors import EstimatorError
 from codevio_jax.estimates import Estimate
 from codevio_jax.odometry import Config, Odometry
-from codevio_jax.odometry.config import MAX_LOOKAHEAD
-from codevio_jax.odometry.stopwatch import Stopwatch
 from codevio_jax.recordings import ImageSample, ImuSample, Recording, check_recording
 from codevio_jax.results import RunOutcome, RunSummary, RunWriter
+from codevio_jax.runtime.schedule import MAX_LOOKAHEAD
+from codevio_jax.runtime.stopwatch import Stopwatch
 
 _IMAGES_AHEAD, _MAX_SAMPLES_AHEAD = 4, 5000
 _MAX_WARNINGS = 100
@@ -40,7 +40,9 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
     with collected_warnings() as warnings:
         warnings += job.warnings
         check_recording(job.recording, job.start_s, job.end_s)
-        total, frames, stopwatch = job.recording.image_count(job.start_s, job.end_s), 0, Stopwatch()
+        total = job.recording.image_count(job.start_s, job.end_s)
+        frames = 0
+        stopwatch = Stopwatch()
         job.progress(0, total)
         odometry = Odometry(job.recording.calibration, replace(job.config, lookahead=MAX_LOOKAHEAD))
         start_s = time.perf_counter()
@@ -109,7 +111,8 @@ def collected_warnings() -> Iterator[list[str]]:
             if len(messages) < _MAX_WARNINGS:
                 messages.append(record.getMessage())
 
-    logger, collector = logging.getLogger("codevio_jax"), Collector(logging.WARNING)
+    logger = logging.getLogger("codevio_jax")
+    collector = Collector(logging.WARNING)
     logger.addHandler(collector)
     try:
         yield messages

@@ -58,7 +58,8 @@ def _build(mapping: Any, kind: Any, section: str, root: type, default: Any) -> A
     """A section changes only the keys that it names: the rest stay as its parent's default has them."""
     if not isinstance(mapping, Mapping):
         raise InputError(f"{section.rstrip('.') or 'The settings'} must be a section of keys, not {mapping!r}.")
-    fields, annotations = _fields(kind), typing.get_type_hints(kind)
+    fields = _fields(kind)
+    annotations = typing.get_type_hints(kind)
     values = {}
     for key, value in mapping.items():
         if key not in fields:
@@ -73,7 +74,8 @@ def _build(mapping: Any, kind: Any, section: str, root: type, default: Any) -> A
 
 
 def _convert(value: Any, annotation: Any, key: str, root: type, default: Any = None) -> Any:
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
     if annotation is Any:
         return value
     if origin in (typing.Union, types.UnionType):

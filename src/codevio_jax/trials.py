@@ -20,8 +20,8 @@ from codevio_jax.filter import (
 )
 from codevio_jax.filter import layout as at
 from codevio_jax.geometry.host_rotations import exp
-from codevio_jax.imu import ImuHistory
-from codevio_jax.odometry.frames import imu_interval
+from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.intervals import imu_interval
 from codevio_jax.sim import Flight, simulate_tracks
 from codevio_jax.sim.flight import TrueState
 
@@ -54,7 +54,8 @@ def simulate_trial(
     believed: Calibration | None = None,
 ) -> Trial:
     """The flight from `first_s` on. A `code_size` adds a made-up decoder; `believed` is a wrong calibration."""
-    rng, calibration = np.random.default_rng([flight.seed, 1]), believed or flight.calibration
+    rng = np.random.default_rng([flight.seed, 1])
+    calibration = believed or flight.calibration
     tracks = simulate_tracks(flight, config.tracks, config.sigma_px, flight.seed)
     times_s = (flight.image_times_ns - flight.imu.times_ns[0]) / 1e9 + calibration.time_offset_s
     images = np.flatnonzero(times_s >= first_s)
@@ -62,16 +63,33 @@ def simulate_trial(
     for time_ns, gyro, accel in zip(*flight.imu, strict=True):
         imu.append((time_ns - flight.imu.times_ns[0]) / 1e9, gyro, accel)
 
-    frames, codes, pixels = [], rng.standard_normal((len(images), code_size)), _drifted(tracks, times_s, config, rng)
+    codes = rng.standard_normal((len(images), code_size))
+    pixels = _drifted(tracks, times_s, config, rng)
+    frames = []
     for count, image in enumerate(images):
         interval = imu_interval(imu, times_s[image - (count > 0)], times_s[image], calibration.imu_noise)
         seen = Tracks(tracks.ids[image].astype(np.int32), pixels[image])
         keyframe = None
         if code_size:
-            decoded = _made_up_decoder(seen.pixels, tracks.depths[image], codes[count], rng)
-            clone = np.int32(count // _KEEP_EVERY % config.clones)
-            keyframe = Keyframe(count % _KEYFRAME_EVERY == _KEEP_EVERY, clone, seen.ids, *decoded)
-        frames.append(Frame(interval, seen, calibration.time_offset_s, 0.0, count % _KEEP_EVERY == 0, False, keyframe))
+            log_depth, jacobian, sigma = _made_up_decoder(seen.pixels, tracks.depths[image], codes[count], rng)
+            keyframe = Keyframe(
+                present=count % _KEYFRAME_EVERY == _KEEP_EVERY,
+                clone=np.int32(count // _KEEP_EVERY % config.clones),
+                ids=seen.ids,
+                log_depth=log_depth,
+                jacobian=jacobian,
+                sigma=sigma,
+            )
+        frame = Frame(
+            imu=interval,
+            tracks=seen,
+            time_offset_s=calibration.time_offset_s,
+            time_sigma_s=0.0,
+            keep=count % _KEEP_EVERY == 0,
+            still=False,
+            keyframe=keyframe,
+        )
+        frames.append(frame)
 
     truth = flight.state_at(flight.imu.times_ns[0] + np.rint(times_s[images] * 1e9).astype(np.int64))
     start = _perturbed(truth, _START_SIGMAS * rng.standard_normal(len(_START_SIGMAS)))
@@ -87,7 +105,8 @@ def run_trial(trial: Trial, config: FilterConfig) -> tuple[FilterState, StepRepo
 
 def nees(trial: Trial, reports: StepReport) -> tuple[np.ndarray, np.ndarray]:
     """The normalised squared errors of orientation and of position at each frame. A consistent filter averages 3."""
-    navigation, covariance = reports.navigation, np.asarray(reports.covariance)
+    navigation = reports.navigation
+    covariance = np.asarray(reports.covariance)
     turns = trial.world_from_imu[..., :3, :3] @ np.swapaxes(navigation.world_from_imu, -1, -2)
     shifts = trial.world_from_imu[..., :3, 3] - np.asarray(navigation.position)
     errors = Rotation.from_matrix(np.reshape(turns, (-1, 3, 3))).as_rotvec().reshape(shifts.shape), shifts
@@ -127,5 +146,6 @@ def _made_up_decoder(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Waves over the image, which give the true depths at `code`, but for noise."""
     waves = np.cos(pixels @ rng.normal(0, 0.01, (2, len(code))) + rng.uniform(0, 2 * np.pi, len(code)))
-    jacobian, sigma = 0.15 * waves / len(code) ** 0.5, np.full(len(depths), _DECODER_SIGMA)
+    jacobian = 0.15 * waves / len(code) ** 0.5
+    sigma = np.full(len(depths), _DECODER_SIGMA)
     return np.log(np.maximum(depths, 0.1)) - jacobian @ code + rng.normal(0, sigma), jacobian, sigma

@@ -23,8 +23,8 @@ from filter.scene import (
 from codevio_jax.calibration import GRAVITY, ImuNoise
 from codevio_jax.filter import Navigation, features, landmarks, propagation
 from codevio_jax.filter import layout as at
-from codevio_jax.imu import ImuHistory
-from codevio_jax.odometry.frames import imu_interval
+from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.intervals import imu_interval
 from codevio_jax.sim import Sensors, simulate_flight
 
 propagate, clone_camera = quick_jit(propagation.propagate), quick_jit(propagation.clone_camera)

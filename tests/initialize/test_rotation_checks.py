@@ -10,7 +10,7 @@ from initialize.windows import imu_of, views_of
 from scipy.spatial.transform import Rotation
 
 from codevio_jax.initialize.agreement import compare_rotations
-from codevio_jax.initialize.clock import ClockSearch
+from codevio_jax.initialize.clock import Clock
 from codevio_jax.sim import Sensors, simulate_flight
 
 REACH_S = 0.16
@@ -29,31 +29,31 @@ def stamped_early(views, offset_s):
 @pytest.mark.parametrize("offset_s", [-0.13, -0.03, 0.05, 0.085, 0.15])
 def test_an_offset_too_large_for_the_filter_is_found(offset_s):
     views, imu, calibration = turning()
-    search = ClockSearch(calibration, REACH_S)
-    found_s = search.better_offset_s(stamped_early(views, offset_s), imu, 0.0, np.zeros(3), 0.1)
-    assert found_s == pytest.approx(offset_s, abs=0.005)
-    assert search.settled
+    clock = Clock(calibration, REACH_S)
+    assert clock.search(stamped_early(views, offset_s), imu, np.zeros(3), 0.1)
+    assert clock.offset_s == pytest.approx(offset_s, abs=0.005)
+    assert clock.is_settled
 
 
 def test_the_search_is_centred_on_the_stated_offset():
     views, imu, calibration = turning()
-    search = ClockSearch(replace(calibration, time_offset_s=0.5), REACH_S)
-    found_s = search.better_offset_s(stamped_early(views, 0.57), imu, 0.5, np.zeros(3), 0.1)
-    assert found_s == pytest.approx(0.57, abs=0.005)
+    clock = Clock(replace(calibration, time_offset_s=0.5), REACH_S)
+    assert clock.search(stamped_early(views, 0.57), imu, np.zeros(3), 0.1)
+    assert clock.offset_s == pytest.approx(0.57, abs=0.005)
 
 
 def test_clocks_that_agree_are_left_alone_and_the_search_ends():
     views, imu, calibration = turning()
-    search = ClockSearch(calibration, REACH_S)
-    assert search.better_offset_s(views, imu, 0.0, np.zeros(3), 0.1) is None
-    assert not search.is_due(1e3)
+    clock = Clock(calibration, REACH_S)
+    assert not clock.search(views, imu, np.zeros(3), 0.1)
+    assert not clock.is_search_due(1e3)
 
 
 def test_a_rig_that_does_not_turn_tells_nothing():
     flight = steady_flight(0.5, 3.0)
-    views, imu, search = views_of(flight, 0.3, 2.7), imu_of(flight), ClockSearch(flight.calibration, REACH_S)
-    assert search.better_offset_s(stamped_early(views, 0.08), imu, 0.0, np.zeros(3), 0.1) is None
-    assert search.is_due(1e3)
+    views, imu, clock = views_of(flight, 0.3, 2.7), imu_of(flight), Clock(flight.calibration, REACH_S)
+    assert not clock.search(stamped_early(views, 0.08), imu, np.zeros(3), 0.1)
+    assert clock.is_search_due(1e3)
     assert compare_rotations(views, imu, flight.calibration, REACH_S) is None
 
 

@@ -5,9 +5,11 @@ from scipy.spatial.transform import Rotation
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.filter import layout as at
+from codevio_jax.frontend.standstill import imu_is_steady
+from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.initialize import StartConfig
-from codevio_jax.initialize.start import NotYet, pose_matrix
-from codevio_jax.initialize.still import is_at_rest, start_still
+from codevio_jax.initialize.start import NotYet
+from codevio_jax.initialize.still import start_still
 
 TIMES_S = np.arange(401) / 200
 GYRO_BIAS = np.array([0.02, -0.05, 0.08])
@@ -71,8 +73,8 @@ def test_motion_before_the_rest_is_left_out():
 def test_a_slow_sway_weaker_than_the_vibration_is_no_rest(gyro_sway, accel_sway):
     (gyro, accel), sway = standing((0, 0, 1)), np.outer(np.sin(2 * np.pi * TIMES_S), [0.6, 0.0, 0.0])
     imu = history(TIMES_S, gyro + gyro_sway * sway, accel + accel_sway * sway)
-    assert is_at_rest(history(TIMES_S, gyro, accel), 1.3, 1.8)
-    assert not is_at_rest(imu, 1.3, 1.8)
+    assert imu_is_steady(history(TIMES_S, gyro, accel), 1.3, 1.8)
+    assert not imu_is_steady(imu, 1.3, 1.8)
     with pytest.raises(NotYet, match="the IMU does not"):
         start_still(imu, 1.3, 1.8, CONFIG)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from codevio_jax.frontend.tracker import View
-from codevio_jax.imu import ImuHistory
+from codevio_jax.frontend.view import View
+from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sim import simulate_tracks
 
 

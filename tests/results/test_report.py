@@ -13,9 +13,9 @@ from results.made_up_runs import START_NS, depth_map, estimate, pose, slide, wri
 
 from codevio_jax.calibration import Camera
 from codevio_jax.estimates import Event, Status
+from codevio_jax.mapping import PointCloud
 from codevio_jax.results import RunSummary
 from codevio_jax.results.history import History
-from codevio_jax.results.mapping import PointCloud
 from codevio_jax.results.report import Content, render_report
 from codevio_jax.results.scoring import Comparison
 

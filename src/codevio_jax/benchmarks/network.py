@@ -24,8 +24,8 @@ from codevio_jax.depth import (
 )
 from codevio_jax.depth.config import DEFAULT_POINT_SIGMA
 from codevio_jax.depth.network import initialize_network
-from codevio_jax.devices import find_device
 from codevio_jax.errors import InputError
+from codevio_jax.runtime.devices import find_device
 from codevio_jax.training.examples import PROTOCOL_POINTS, PaddedPoints, depths_at, pad_points
 from codevio_jax.training.rooms import random_room
 

@@ -19,11 +19,11 @@ from numpy.typing import ArrayLike
 
 from codevio_jax import pipeline
 from codevio_jax.calibration import Calibration
-from codevio_jax.devices import find_device
 from codevio_jax.estimates import Estimate
 from codevio_jax.odometry import Config, Odometry
-from codevio_jax.odometry.stopwatch import Stopwatch
 from codevio_jax.results import RunWriter
+from codevio_jax.runtime.devices import find_device
+from codevio_jax.runtime.stopwatch import Stopwatch
 
 _TIMED_FRAMES = 400
 _PASSES = 3
@@ -83,7 +83,8 @@ class RunBenchmark:
         return {"format_version": 1, **fields.pop("run"), **fields}
 
     def text(self) -> str:
-        run, latency = self.run, self.odometry
+        run = self.run
+        latency = self.odometry
         network = f"network on {self.network_device}" if self.network_device else "no depth"
         figures = [
             (f"Per frame, over the last {run.timed_frames}", run.frame_ms, "ms, images read and files written"),
@@ -140,7 +141,8 @@ def _time_whole_run(job: pipeline.Job, out: Path, command_start_s: float) -> Who
 
     with _count_compilations() as compilations, RunWriter(out) as writer:
         summary, outcome = pipeline.run(replace(job, progress=note_frame), writer)
-    closing_s, timed = time.perf_counter() - done_s[-1], min(_TIMED_FRAMES, len(done_s) - 1)
+    closing_s = time.perf_counter() - done_s[-1]
+    timed = min(_TIMED_FRAMES, len(done_s) - 1)
     return WholeRun(
         frames=summary.frames,
         depth_maps=outcome.depth_maps,
@@ -175,7 +177,8 @@ class _TimedOdometry(Odometry):
 
 def _push_all(job: pipeline.Job) -> _TimedOdometry:
     odometry = _TimedOdometry(job.recording.calibration, job.config)
-    total, samples = job.recording.image_count(job.start_s, job.end_s), job.recording.samples(job.start_s, job.end_s)
+    total = job.recording.image_count(job.start_s, job.end_s)
+    samples = job.recording.samples(job.start_s, job.end_s)
     for done, _ in enumerate(pipeline.estimates_by_image(odometry, samples, Stopwatch()), 1):
         job.progress(done, total)
     odometry.finish()

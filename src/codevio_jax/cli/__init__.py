@@ -35,7 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"Unknown command {command!r}.\n\n{_usage()}", 2)
     # Before NumPy loads. On matrices this small, a second BLAS thread only spins on a core that tracking needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    logger, handler = logging.getLogger("codevio_jax"), _StandardErrorHandler()
+    logger = logging.getLogger("codevio_jax")
+    handler = _StandardErrorHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:

@@ -37,7 +37,8 @@ class _Options(EstimatorOptions, RecordingOptions):
 
 def main(arguments: list[str]) -> None:
     options = tyro.cli(_Options, args=arguments, prog="codevio bench run", config=(tyro.conf.FlagCreatePairsOff,))
-    config, start_s = options.settings(), COMMAND_START_S
+    config = options.settings()
+    start_s = COMMAND_START_S
     use_compilation_cache()
     with TemporaryDirectory(prefix="codevio-bench-") as scratch:
         if options.recording is None:
@@ -51,7 +52,8 @@ def main(arguments: list[str]) -> None:
 
 def _simulate(options: _Options) -> float:
     """In another process, so that its memory and imports do not count. Returns the seconds that it took."""
-    start_s, seconds = time.perf_counter(), _SIMULATED_S if options.seconds is None else options.seconds
+    start_s = time.perf_counter()
+    seconds = _SIMULATED_S if options.seconds is None else options.seconds
     command = [sys.executable, "-P", "-m", "codevio_jax", "simulate", f"--out={options.recording}"]
     if status := subprocess.run([*command, f"--seconds={seconds}"], stdout=subprocess.DEVNULL).returncode:
         raise (InputError if status == 2 else EstimatorError)("The flight could not be simulated, as said above.")

@@ -41,10 +41,12 @@ def align(estimated: np.ndarray, true: np.ndarray, alignment: Alignment = "posya
     """
     if alignment not in get_args(Alignment):
         raise InputError(f"Unknown alignment {alignment!r}. Choose from {', '.join(get_args(Alignment))}.")
-    estimated_mean, true_mean = estimated.mean(axis=0), true.mean(axis=0)
+    estimated_mean = estimated.mean(axis=0)
+    true_mean = true.mean(axis=0)
     covariance = (true - true_mean).T @ (estimated - estimated_mean)
     rotation = _best_yaw(covariance) if alignment == "posyaw" else _best_rotation(covariance)
-    agreement, spread = np.sum(rotation * covariance), np.sum((estimated - estimated_mean) ** 2)
+    agreement = np.sum(rotation * covariance)
+    spread = np.sum((estimated - estimated_mean) ** 2)
     scale = float(agreement / spread) if alignment == "sim3" and min(agreement, spread) > 1e-18 else 1.0
     return Similarity(rotation, true_mean - scale * rotation @ estimated_mean, scale)
 

@@ -50,7 +50,8 @@ def score_map(
     surface = _thinned(_views(reference, all_times_ns.tolist(), np.inf), _SURFACE_VOXEL_M) if cloud is None else cloud
     most = None if most_views is None else _BOUNDED_QUERIES
     sampled = most is not None and max(len(points), len(seen)) > most
-    accuracy, coverage = _share_near(points, surface, most), _share_near(seen, points, most)
+    accuracy = _share_near(points, surface, most)
+    coverage = _share_near(seen, points, most)
     return MapScores(len(points), accuracy, coverage, len(times_ns), sampled)
 
 

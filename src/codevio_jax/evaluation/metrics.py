@@ -29,14 +29,17 @@ class DepthMetrics:
 
 def depth_metrics(depth: ArrayLike, reference: ArrayLike) -> DepthMetrics:
     """Compare two arrays of one shape, in metres. In either, what is not positive and finite means no depth."""
-    depth, reference = np.asarray(depth), np.asarray(reference)
+    depth = np.asarray(depth)
+    reference = np.asarray(reference)
     scored = (reference > 0) & (reference < np.inf)
     if not scored.any():
         raise ValueError("The reference holds no depth.")
-    depth, reference = depth[scored].astype(float), reference[scored].astype(float)
+    depth = depth[scored].astype(float)
+    reference = reference[scored].astype(float)
     missing = ~((depth > 0) & (depth < np.inf))
     depth[missing] = np.inf
-    inverse_error, ratio = 1 / depth - 1 / reference, np.maximum(depth / reference, reference / depth)
+    inverse_error = 1 / depth - 1 / reference
+    ratio = np.maximum(depth / reference, reference / depth)
     depth[missing] = 0.0
     error = np.abs(depth - reference)
     rmse, irmse = (np.sqrt(values @ values / len(values)) for values in (error, inverse_error))

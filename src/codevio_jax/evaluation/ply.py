@@ -67,7 +67,8 @@ def _parse(content: bytes) -> np.ndarray:
 
 
 def _parse_header(text: str) -> tuple[str | None, list[_Element]]:
-    encoding, elements = "", list[_Element]()
+    encoding = ""
+    elements = list[_Element]()
     for line in text.splitlines():
         match line.split():
             case ["format", encoding, _]:

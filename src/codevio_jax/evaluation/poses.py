@@ -70,7 +70,8 @@ def pose_errors(estimate: Trajectory, truth: Trajectory, alignment: Alignment = 
             f"No pose has ground truth: the run covers {_span(estimate)} and the ground truth {_span(truth)}. "
             "Check that both come from the same recording."
         )
-    estimated, true = _matrices(estimate.positions, estimate.quaternions_xyzw)[has_truth], true[has_truth]
+    estimated = _matrices(estimate.positions, estimate.quaternions_xyzw)[has_truth]
+    true = true[has_truth]
     truth_from_run = align(estimated[:, :3, 3], true[:, :3, 3], alignment)
     aligned = truth_from_run.apply_to_poses(estimated)
     return PoseErrors(alignment, truth_from_run, has_truth, estimate.times_ns[has_truth], aligned, true)
@@ -78,7 +79,8 @@ def pose_errors(estimate: Trajectory, truth: Trajectory, alignment: Alignment = 
 
 def poses_at(trajectory: Trajectory, times_ns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Interpolated poses (N, 4, 4), and which of them are sound: not beyond the ends, and not in a gap."""
-    times_ns, known_ns = np.asarray(times_ns), trajectory.times_ns
+    times_ns = np.asarray(times_ns)
+    known_ns = trajectory.times_ns
     following = np.searchsorted(known_ns, times_ns)
     before, after = (following - 1).clip(0), following.clip(max=len(known_ns) - 1)
     gaps_ns = known_ns[after] - known_ns[before]

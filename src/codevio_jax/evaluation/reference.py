@@ -38,7 +38,10 @@ class DepthImages:
         self._stamps_ns = np.array(
             [_stamp_in(name, time_ns) for name, time_ns in zip(names, rows.times_ns, strict=True)]
         )
-        self._times_ns, self._truth, self._calibration, self._pinhole = rows.times_ns, truth, calibration, pinhole
+        self._times_ns = rows.times_ns
+        self._truth = truth
+        self._calibration = calibration
+        self._pinhole = pinhole
         self._image = lru_cache(_CACHED_VIEWS)(lambda row: read_depth(folder / "data" / names[row], calibration.camera))
         self._lookup = _lens_pixels(pinhole, calibration.camera, _pixel_grid(pinhole))
 
@@ -79,8 +82,11 @@ class ProjectedCloud:
     source = "point cloud"
 
     def __init__(self, points: np.ndarray, truth: Trajectory, calibration: Calibration, pinhole: Camera) -> None:
-        self._points, self._truth, self._calibration = np.ascontiguousarray(points.T), truth, calibration
-        self._pinhole, self._offset_ns = pinhole, round(calibration.time_offset_s * 1e9)
+        self._points = np.ascontiguousarray(points.T)
+        self._truth = truth
+        self._calibration = calibration
+        self._pinhole = pinhole
+        self._offset_ns = round(calibration.time_offset_s * 1e9)
         self._in_lens = _lens_pixels(pinhole, calibration.camera, _pixel_grid(pinhole)) >= 0
         self._least_forward = _least_forward(calibration.camera)
         self._map = lru_cache(_CACHED_VIEWS)(self._project)
@@ -97,15 +103,18 @@ class ProjectedCloud:
         return times_ns[poses_at(self._truth, times_ns)[1]]
 
     def view(self, time_ns: int) -> tuple[np.ndarray, np.ndarray]:
-        pose, lens = _world_from_camera(self._truth, self._calibration, time_ns), self._calibration.camera
+        pose = _world_from_camera(self._truth, self._calibration, time_ns)
+        lens = self._calibration.camera
         shrink = np.sqrt(_VIEW_PIXELS / (lens.width * lens.height))
-        lens, points = lens.resized(round(lens.width * shrink), round(lens.height * shrink)), self._ahead(pose)
+        lens = lens.resized(round(lens.width * shrink), round(lens.height * shrink))
+        points = self._ahead(pose)
         indices = _flat_indices(lens, lens.project(points))
         return points[_pick(_nearest_depths(lens, indices, points[:, 2]), indices) == points[:, 2]], pose
 
     def _project(self, stamp_ns: int) -> np.ndarray:
         points = self._ahead(_world_from_camera(self._truth, self._calibration, stamp_ns + self._offset_ns))
-        (fx, fy, cx, cy), (x, y, z) = self._pinhole.intrinsics[:4], points.T
+        fx, fy, cx, cy = self._pinhole.intrinsics[:4]
+        x, y, z = points.T
         indices = _flat_indices(self._pinhole, np.stack([fx * x / z + cx, fy * y / z + cy]).T)
         return _nearest_depths(self._pinhole, indices, z) * self._in_lens
 
@@ -122,8 +131,11 @@ class TrueScene:
 
     def __init__(self, recording: Path, truth: Trajectory, pinhole: Camera) -> None:
         root = find_asl_root(recording)
-        self._recording, self._truth, self._pinhole = recording, truth, pinhole
-        self._depth_folder, self._cloud_path = root / "depth0", root / "pointcloud0" / "data.ply"
+        self._recording = recording
+        self._truth = truth
+        self._pinhole = pinhole
+        self._depth_folder = root / "depth0"
+        self._cloud_path = root / "pointcloud0" / "data.ply"
 
     @cached_property
     def cloud(self) -> np.ndarray | None:

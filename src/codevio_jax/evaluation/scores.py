@@ -82,10 +82,12 @@ def evaluate_run(
     Either path may instead be a TUM trajectory, and then only poses are scored. `max_keyframes` bounds the cost: depth
     and the map are scored from at most that many evenly spread views, and not at all if it is 0.
     """
-    run_dir, truth_path = Path(run_dir), Path(truth_path)
+    run_dir = Path(run_dir)
+    truth_path = Path(truth_path)
     if max_keyframes is not None and max_keyframes < 0:
         raise InputError(f"Cannot score at most {max_keyframes} keyframes. Choose 0 or more.")
-    estimate, truth = read_tum(run_dir / "trajectory.txt" if run_dir.is_dir() else run_dir), _read_truth(truth_path)
+    estimate = read_tum(run_dir / "trajectory.txt" if run_dir.is_dir() else run_dir)
+    truth = _read_truth(truth_path)
     try:
         errors = pose_errors(estimate, truth, alignment)
     except InputError as error:
@@ -125,8 +127,10 @@ def _read_truth(path: Path) -> Trajectory:
 
 
 def _pose_scores(errors: PoseErrors, all_times_ns: np.ndarray) -> PoseScores:
-    true, estimated = errors.true[:, :3, 3], errors.estimated[:, :3, 3]
-    steps_s, has_truth = np.diff(all_times_ns) / 1e9, errors.has_truth
+    true = errors.true[:, :3, 3]
+    estimated = errors.estimated[:, :3, 3]
+    steps_s = np.diff(all_times_ns) / 1e9
+    has_truth = errors.has_truth
     scale = 1 / (align(estimated, true, "sim3").scale * errors.truth_from_run.scale)
     rpe_m, rpe_deg = errors.rpe() or (None, None)
     return PoseScores(

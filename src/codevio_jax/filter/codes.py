@@ -15,7 +15,8 @@ from codevio_jax.filter.tracks import is_landmark
 @jax.named_scope("add_code")
 def add_code(state: FilterState, keyframe: Keyframe, config: FilterConfig) -> FilterState:
     """Start a code at zero, in a free slot or else in the oldest code's. Its Jacobian is never computed again."""
-    codes, block = state.codes, state.layout.codes
+    codes = state.codes
+    block = state.layout.codes
     slot = jnp.argmin(jnp.where(codes.active, state.clones.time_s[codes.clone], -jnp.inf))
     # A track whose view of this image is spent may be in the network's input, and must not count again.
     unspent = state.tracks.seen[:, keyframe.clone] | is_landmark(state)

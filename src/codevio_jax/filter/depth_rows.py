@@ -71,7 +71,8 @@ def geometric_row(
     state: FilterState, config: FilterConfig, point: Array, anchor: Array, track: Array, code: Array
 ) -> tuple[DepthRow, Array]:
     """The row without the point's own part, and the Jacobian with respect to the point."""
-    codes, layout = state.codes, state.layout
+    codes = state.codes
+    layout = state.layout
     predicted = predict(log_depth, state.clones, point, anchor, codes.clone[code])
     jacobian = layout.join(
         layout.depth_columns,
@@ -117,8 +118,10 @@ def _spend_oldest(state: FilterState, tracks: Array) -> FilterState:
 
 
 def _landmark_rows(state: FilterState, config: FilterConfig) -> tuple[FilterState, DepthRow]:
-    landmarks, layout = state.landmarks, state.layout
-    usable, codes = landmarks.active & config.geometric_update, _oldest_unused(state)[landmarks.track]
+    landmarks = state.landmarks
+    layout = state.layout
+    usable = landmarks.active & config.geometric_update
+    codes = _oldest_unused(state)[landmarks.track]
     row_of = jax.vmap(partial(geometric_row, state, config))
     rows, of_point = row_of(landmarks.points, landmarks.anchor, landmarks.track, codes)
     of_points = layout.landmarks.spread(of_point, jnp.arange(config.landmarks))
@@ -129,7 +132,9 @@ def _landmark_rows(state: FilterState, config: FilterConfig) -> tuple[FilterStat
 
 def consistency_row(state: FilterState, config: FilterConfig, track: Array, older: Array, newer: Array) -> DepthRow:
     """The geometric row of the newer keyframe, for the point that the older one's depth gives."""
-    codes, layout, anchor = state.codes, state.layout, state.codes.clone[older]
+    codes = state.codes
+    layout = state.layout
+    anchor = state.codes.clone[older]
     bearing = lenses.unproject(state.rig.model, state.rig.lens, state.tracks.pixels[track, anchor])
     point = (bearing / bearing[2]).at[2].set(jnp.exp(-decoded_log_depth(codes, older, track)))
     row, of_point = geometric_row(state, config, point, anchor, track, newer)

@@ -74,7 +74,8 @@ def adapt_noise(state: FilterState, features: Features, config: FilterConfig) ->
 
 
 def _linearize(state: FilterState, config: FilterConfig, track: Array, seen: Array) -> Features:
-    pixels, slots = state.tracks.pixels[track], jnp.arange(len(seen), dtype=jnp.int32)
+    pixels = state.tracks.pixels[track]
+    slots = jnp.arange(len(seen), dtype=jnp.int32)
     anchor = jnp.argmin(jnp.where(seen, (state.clones.newest - slots) % len(seen), len(seen))).astype(jnp.int32)
     point = _triangulate(state, pixels, seen, anchor)
     point = point.at[2].max(1 / config.max_depth_m)
@@ -85,8 +86,10 @@ def _linearize(state: FilterState, config: FilterConfig, track: Array, seen: Arr
     covariance = invert_3x3(information + jnp.eye(3) / _POINT_PRIOR_SIGMA**2)
     explained = of_point.T @ system
     judged = ~(jnp.sqrt(covariance[2, 2]) > config.feature_max_depth_sigma * jnp.maximum(point[2], 0.1))
-    chi_square, degrees = _chi_square(state, system, of_point), 2 * seen.sum() - 3
-    fits, misfit = chi_square < kalman.chi_square_limit(degrees, config), chi_square / (degrees - 2 / 3)
+    chi_square = _chi_square(state, system, of_point)
+    degrees = 2 * seen.sum() - 3
+    fits = chi_square < kalman.chi_square_limit(degrees, config)
+    misfit = chi_square / (degrees - 2 / 3)
     passed = judged & fits & jnp.all(ahead | ~seen)
     return Features(
         track, anchor, point, system, explained, small_matmul(covariance, explained), covariance, misfit, judged, passed
@@ -129,7 +132,9 @@ def _whitener(state: FilterState, config: FilterConfig, anchor: Array, seen: Arr
 
 def _chi_square(state: FilterState, system: Array, of_point: Array) -> Array:
     """r' inv(S) r. The point's wide prior in S does the work of the null-space projection."""
-    jacobian, residual, columns = system[:, :-1], system[:, -1], state.layout.feature_columns
+    jacobian = system[:, :-1]
+    residual = system[:, -1]
+    columns = state.layout.feature_columns
     spread = jacobian @ state.covariance[columns, columns] @ jacobian.T
     spread += small_matmul(of_point, of_point.T) * _POINT_PRIOR_SIGMA**2 + jnp.eye(len(residual))
     root = lax.linalg.cholesky(spread, symmetrize_input=False)

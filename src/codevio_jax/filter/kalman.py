@@ -42,7 +42,8 @@ def condition(belief: Belief, rows: Rows, gate: Gate | None = None) -> tuple[Bel
     """With S = H P H' + I = L L' and W = inv(L) H P: x += W' inv(L) (r - H x) and P -= W' W. Gives the weights too."""
     hp = rows.jacobian @ belief.covariance[rows.columns]
     hph = hp[:, rows.columns] @ rows.jacobian.T
-    innovation, identity = rows.residual - rows.jacobian @ belief.error[rows.columns], jnp.eye(len(hph))
+    innovation = rows.residual - rows.jacobian @ belief.error[rows.columns]
+    identity = jnp.eye(len(hph))
     weights = jnp.ones_like(innovation) if gate is None else gate(innovation, hph + identity)
     root = lax.linalg.cholesky(weights[:, None] * hph * weights[None] + identity, symmetrize_input=False)
     whitener = solve_triangular(root, jnp.diag(weights), lower=True)
@@ -83,9 +84,14 @@ def set_block(covariance: Array, start: Array | int, cross: Array, own: Array) -
 def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterState:
     """Move the estimates by the error. Positions and the velocity turn about their first estimates."""
     shrinkage = config.scale_corrections * config.scale_shrinkage * scale.shrinkage(state, *belief)
-    error, layout = belief.error + shrinkage, state.layout
-    navigation, first, rig, clones = state.navigation, state.first, state.rig, state.clones
-    turn, clone_error = error[at.ORIENTATION], layout.clones.of(error)
+    error = belief.error + shrinkage
+    layout = state.layout
+    navigation = state.navigation
+    first = state.first
+    rig = state.rig
+    clones = state.clones
+    turn = error[at.ORIENTATION]
+    clone_error = layout.clones.of(error)
     rotations = exp(jnp.concatenate([turn[None], error[None, at.EXTRINSIC_ROTATION], clone_error[:, :3]]))
     navigation = Navigation(
         small_matmul(rotations[0], navigation.world_from_imu),

@@ -28,7 +28,9 @@ def drift_landmarks(state: FilterState, duration_s: Array, config: FilterConfig)
 @jax.named_scope("landmark_rows")
 def reprojection_rows(state: FilterState, config: FilterConfig) -> kalman.Rows:
     """Two rows for each landmark, as the newest image saw it."""
-    landmarks, newest, layout = state.landmarks, state.clones.newest, state.layout
+    landmarks = state.landmarks
+    newest = state.clones.newest
+    layout = state.layout
     pixels = state.tracks.pixels[landmarks.track, newest]
     see = jax.vmap(partial(predict_pixel, state), in_axes=(0, 0, None, 0))
     predicted, of_lens = see(landmarks.points, landmarks.anchor, newest, pixels[:, 1])
@@ -47,7 +49,9 @@ def reprojection_rows(state: FilterState, config: FilterConfig) -> kalman.Rows:
 
 def gate(config: FilterConfig, innovation: Array, covariance: Array) -> Array:
     """Judge each landmark's pair of rows on its own."""
-    u, v, variances = innovation[::2], innovation[1::2], jnp.diag(covariance)
+    u = innovation[::2]
+    v = innovation[1::2]
+    variances = jnp.diag(covariance)
     uu, vv, uv = variances[::2], variances[1::2], jnp.diag(covariance, 1)[::2]
     chi_square = (vv * u * u - 2 * uv * u * v + uu * v * v) / (uu * vv - uv * uv)
     return jnp.repeat(chi_square < kalman.chi_square_limit(2, config), 2).astype(innovation.dtype)
@@ -55,7 +59,8 @@ def gate(config: FilterConfig, innovation: Array, covariance: Array) -> Array:
 
 def strike(landmarks: Landmarks, refused: Array, config: FilterConfig) -> Landmarks:
     """Drop the landmarks that the gate keeps refusing, or whose depth has become absurd."""
-    strikes, inverse_depth = jnp.where(refused, landmarks.strikes + 1, 0), landmarks.points[:, 2]
+    strikes = jnp.where(refused, landmarks.strikes + 1, 0)
+    inverse_depth = landmarks.points[:, 2]
     sound = (strikes < _MAX_STRIKES) & (inverse_depth > 0) & (inverse_depth < 1 / config.min_depth_m)
     return landmarks._replace(strikes=strikes, active=landmarks.active & sound)
 
@@ -69,7 +74,8 @@ def promote(state: FilterState, features: Features, merit: Array, config: Filter
     count = min(config.new_landmarks_per_update, config.landmarks, config.features_per_update)
     if count == 0:
         return state, jnp.zeros_like(features.passed)
-    block, columns = state.layout.landmarks, state.layout.feature_columns
+    block = state.layout.landmarks
+    columns = state.layout.feature_columns
     fit = features.passed & (features.depth_sigma < config.landmark_max_depth_sigma)
     best_merit, best = lax.top_k(jnp.where(fit, merit[features.track], 0.0).astype(jnp.float32), count)
     free, slots = lax.top_k((~state.landmarks.active).astype(jnp.float32), count)
@@ -94,7 +100,9 @@ def promote(state: FilterState, features: Features, merit: Array, config: Filter
 @jax.named_scope("change_anchor")
 def change_anchor(state: FilterState) -> FilterState:
     """Move the landmarks of the oldest clone to the newest, with their covariance."""
-    landmarks, clones, layout = state.landmarks, state.clones, state.layout
+    landmarks = state.landmarks
+    clones = state.clones
+    layout = state.layout
     if not layout.landmarks.count:
         return state
     old, new = clones.oldest, clones.newest

@@ -14,6 +14,10 @@ PROBES, PROPAGATED = slice(16, 32), slice(0, 32)
 EXTRINSIC_ROTATION, EXTRINSIC_POSITION, TIME_OFFSET = slice(32, 35), slice(35, 38), slice(38, 39)
 RIG = slice(0, 39)
 """All that the camera's pose at an image depends on."""
+INTRINSICS, PINHOLE, REFINED_DISTORTION, READOUT = slice(0, -1), slice(0, 4), slice(4, 6), -1
+"""Within the lens's block."""
+CODE, LOG_SCALE = slice(0, -1), -1
+"""Within a keyframe's block."""
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,10 @@ _RATE_STEPS = 4  # the angular rate at the image is the mean of this many steps,
 @jax.named_scope("propagate")
 def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
     """Integrate the IMU's readings by the midpoint rule, and grow the covariance."""
-    old, steps = state.navigation, len(imu.gyro)
-    dt, gravity = imu.duration_s / steps, jnp.array([0.0, 0.0, -GRAVITY])
+    old = state.navigation
+    steps = len(imu.gyro)
+    dt = imu.duration_s / steps
+    gravity = jnp.array([0.0, 0.0, -GRAVITY])
     world_from_imu, midway = _integrate_rotation(old.world_from_imu, (imu.gyro - old.gyro_bias[None]) * dt)
     kicks = rotate(midway, (1 + old.accel_scale) * imu.accel - old.accel_bias[None]) * dt
     remaining_s = (steps - 0.5 - jnp.arange(steps))[:, None] * dt
@@ -68,7 +70,9 @@ def _reading_effects(midway: Array, kicks: Array, remaining_s: Array) -> Array:
 
 def _transition(pushed_position: Array, pushed_velocity: Array, effects: Array, imu: ImuInterval) -> Array:
     """Phi. The pushes are counted from the first estimates, so it carries the unobservable directions along."""
-    dt, identity, zero = imu.duration_s / len(imu.gyro), jnp.eye(3), jnp.zeros((3, 3))
+    dt = imu.duration_s / len(imu.gyro)
+    identity = jnp.eye(3)
+    zero = jnp.zeros((3, 3))
     of_motion = jnp.block(
         [
             [identity, zero, zero],
@@ -85,7 +89,8 @@ def _process_noise(effects: Array, imu: ImuInterval, time_s: Array) -> Array:
     """Q, from each step's white noise and from each step of the biases' random walk."""
     steps = len(effects)
     dt = imu.duration_s / steps
-    white, walk = jnp.repeat(imu.noise[::2], 3), jnp.repeat(imu.noise[1::2], 3)
+    white = jnp.repeat(imu.noise[::2], 3)
+    walk = jnp.repeat(imu.noise[1::2], 3)
     of_walk = -_after(effects.reshape(steps, -1)).reshape(effects.shape) * dt
     of_walk = jnp.concatenate([of_walk, jnp.broadcast_to(jnp.eye(7, 6), (steps, 7, 6))], axis=1)
     of_white = jnp.pad(effects, ((0, 0), (0, 7), (0, 0)))
@@ -100,22 +105,28 @@ def _process_noise(effects: Array, imu: ImuInterval, time_s: Array) -> Array:
 @jax.named_scope("clone")
 def clone_camera(state: FilterState, frame: Frame) -> FilterState:
     """Put the camera's pose at this image in the newest slot. Extrinsics and time offset enter the filter here only."""
-    navigation, rig, clones = state.navigation, state.rig, state.clones
+    navigation = state.navigation
+    rig = state.rig
+    clones = state.clones
     rate = navigation.world_from_imu @ (frame.imu.gyro[-_RATE_STEPS:].mean(0) - navigation.gyro_bias)
     late_s = rig.time_offset_s - frame.time_offset_s
     world_from_imu = exp(rate * late_s) @ navigation.world_from_imu
     lever = world_from_imu @ rig.camera_in_imu
-    offset, world_from_camera = navigation.velocity * late_s + lever, world_from_imu @ rig.imu_from_camera
+    offset = navigation.velocity * late_s + lever
+    world_from_camera = world_from_imu @ rig.imu_from_camera
     twist = jnp.stack([rate, navigation.velocity + jnp.cross(rate, lever)])
 
-    identity, zero, per_second = jnp.eye(3), jnp.zeros((3, 3)), twist.reshape(6, 1)
+    identity = jnp.eye(3)
+    zero = jnp.zeros((3, 3))
+    per_second = twist.reshape(6, 1)
     of_motion = jnp.block([[identity, zero, zero], [-skew(lever), identity, identity * late_s]])
     of_extrinsics = jnp.block([[world_from_imu, zero], [zero, world_from_imu]])
     jacobian = jnp.hstack([of_motion, jnp.zeros((6, at.PROPAGATED.stop - at.MOTION.stop)), of_extrinsics, per_second])
     cross = jacobian @ state.covariance[at.RIG]
     own = cross[:, at.RIG] @ jacobian.T + per_second * per_second.T * frame.time_sigma_s**2
 
-    slot, position = clones.newest, navigation.position + offset
+    slot = clones.newest
+    position = navigation.position + offset
     pose = Clones(world_from_camera, position, position, (twist @ world_from_camera).ravel(), state.time_s, None)
     clones = jax.tree.map(lambda ring, value: ring.at[slot].set(value), clones._replace(newest=None), pose)
     covariance = set_block(state.covariance, state.layout.clones.offset(slot), cross, own)

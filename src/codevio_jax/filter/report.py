@@ -63,7 +63,9 @@ def anchored_points(
 
 
 def report(state: FilterState, update: UpdateReport) -> StepReport:
-    clones, landmarks, block = state.clones, state.landmarks, state.layout.landmarks
+    clones = state.clones
+    landmarks = state.landmarks
+    block = state.layout.landmarks
     inverse_depths = block.indices(jnp.arange(block.count))[:, 2]
     sigma = jnp.sqrt(state.covariance[inverse_depths, inverse_depths]) / landmarks.points[:, 2]
     return StepReport(

@@ -23,7 +23,8 @@ def carry(old: FilterState, new: FilterState, enabled: Array | bool) -> Array:
     s moves with each correction. Were the covariance's long axis left where it was, the next image would seem to
     measure along it. First estimates cure that for yaw, but not for scale.
     """
-    moved, reading = enabled * (stretch(new) - stretch(old)), stretch_reading(old)
+    moved = enabled * (stretch(new) - stretch(old))
+    reading = stretch_reading(old)
     cross = new.covariance @ reading
     cross += moved * (reading @ cross) / 2
     return new.covariance + moved[:, None] * cross[None] + cross[:, None] * moved[None]
@@ -61,7 +62,8 @@ def stretch(state: FilterState) -> Array:
 
 def stretch_reading(state: FilterState) -> Array:
     """a: the least-squares stretch of the window and the landmarks. It is blind to shifts and turns."""
-    in_use, active = (state.clones.time_s > 0)[:, None], state.landmarks.active
+    in_use = (state.clones.time_s > 0)[:, None]
+    active = state.landmarks.active
     middle = jnp.sum(state.clones.first_position * in_use, axis=0, keepdims=True) / jnp.maximum(in_use.sum(), 1)
     spread = (state.clones.first_position - middle) * in_use / _LANDMARK_WORTH_M
     of_landmarks = jnp.where(active, -1 / state.landmarks.points[:, 2], 0.0)
@@ -70,6 +72,7 @@ def stretch_reading(state: FilterState) -> Array:
 
 
 def _whole(state: FilterState, rig: Array, positions: Array, inverse_depths: Array) -> Array:
-    clones, landmarks = jnp.pad(positions, ((0, 0), (3, 0))), jnp.pad(inverse_depths[:, None], ((0, 0), (2, 0)))
+    clones = jnp.pad(positions, ((0, 0), (3, 0)))
+    landmarks = jnp.pad(inverse_depths[:, None], ((0, 0), (2, 0)))
     layout = state.layout
     return jnp.concatenate([rig, layout.join(layout.depth_columns, clones=clones.ravel(), landmarks=landmarks.ravel())])

@@ -62,10 +62,12 @@ def predict_pixel(
     state: FilterState, point: Array, anchor: Array, clone: Array, row: Array
 ) -> tuple[Prediction, Array]:
     """The reprojection of a point that was seen in image row `row`, and its Jacobian with respect to the lens."""
-    rig, twist = state.rig, state.clones.twist[clone]
+    rig = state.rig
+    twist = state.clones.twist[clone]
 
     def pixel(lens: Array, homogeneous: Array) -> Array:
-        ray, delay_s = homogeneous[:3], lens[-1] * (row / rig.height_px - 0.5)
+        ray = homogeneous[:3]
+        delay_s = lens[-1] * (row / rig.height_px - 0.5)
         return lenses.project(rig.model, lens, ray - delay_s * (jnp.cross(twist[:3], ray) + homogeneous[3] * twist[3:]))
 
     of_lens = jax.jacfwd(pixel)(rig.lens, sight(state.clones, point, anchor, clone))

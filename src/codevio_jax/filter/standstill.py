@@ -24,7 +24,8 @@ def update_with_standstill(state: FilterState, config: FilterConfig) -> tuple[Fi
 
 
 def standstill_rows(state: FilterState, config: FilterConfig) -> kalman.Rows:
-    clones, block = state.clones, state.layout.clones
+    clones = state.clones
+    block = state.layout.clones
     now, before = clones.newest, clones.last_kept
     turn = small_angle(clones.world_from_camera[now] @ clones.world_from_camera[before].T)
     motion = jnp.concatenate([state.navigation.velocity, turn, clones.position[now] - clones.position[before]])

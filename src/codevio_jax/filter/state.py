@@ -133,28 +133,76 @@ def initial_state(
 
     `covariance` is 16 x 16, of the errors of `navigation` in the order of its fields.
     """
-    camera, transform = calibration.camera, np.asarray(calibration.imu_from_camera, float)
-    lens, offset = np.array([*camera.intrinsics, 0.0]), np.float64(calibration.time_offset_s)
-    m, t, n, width = config.clones, config.tracks, config.landmarks, code_size + 1
-    layout = Layout.of_sizes(len(lens), m, n, codes, width)
+    rig = _rig_of(calibration)
+    layout = Layout.of_sizes(len(rig.lens), config.clones, config.landmarks, codes, code_size + 1)
     whole = np.diag(_calibration_sigmas(layout, config) ** 2)
     whole[at.NAVIGATION, at.NAVIGATION] = covariance
     navigation = jax.tree.map(lambda value: np.array(value, float), navigation)
-    zeros, integers, flags = np.zeros, lambda *s: np.zeros(s, np.int32), lambda *s: np.zeros(s, bool)
     return FilterState(
-        zeros(()),
-        navigation,
-        FirstEstimates(navigation.position.copy(), navigation.velocity.copy()),
-        Rig(transform[:3, :3].copy(), transform[:3, 3].copy(), offset, lens, np.float64(camera.height), camera.model),
-        Clones(np.tile(np.eye(3), (m, 1, 1)), zeros((m, 3)), zeros((m, 3)), zeros((m, 6)), zeros(m), integers()),
-        TrackTable(integers(t) - 1, zeros((t, m, 2)), flags(t, m)),
-        Landmarks(np.tile([0.0, 0.0, 1.0], (n, 1)), integers(n), integers(n), flags(n), integers(n)),
-        Codes(
-            *(zeros((codes, width)), integers(codes), flags(codes)),
-            *(zeros((codes, t)), zeros((codes, t, width)), np.ones((codes, t)), flags(codes, t)),
-        ),
-        whole,
-        np.ones(()),
+        time_s=np.zeros(()),
+        navigation=navigation,
+        first=FirstEstimates(navigation.position.copy(), navigation.velocity.copy()),
+        rig=rig,
+        clones=_no_clones(config.clones),
+        tracks=_no_tracks(config.tracks, config.clones),
+        landmarks=_no_landmarks(config.landmarks),
+        codes=_no_codes(codes, config.tracks, layout.codes.width),
+        covariance=whole,
+        noise_factor=np.ones(()),
+    )
+
+
+def _rig_of(calibration: Calibration) -> Rig:
+    camera = calibration.camera
+    imu_from_camera = np.asarray(calibration.imu_from_camera, float)
+    return Rig(
+        imu_from_camera=imu_from_camera[:3, :3].copy(),
+        camera_in_imu=imu_from_camera[:3, 3].copy(),
+        time_offset_s=np.float64(calibration.time_offset_s),
+        lens=np.array([*camera.intrinsics, 0.0]),
+        height_px=np.float64(camera.height),
+        model=camera.model,
+    )
+
+
+def _no_clones(count: int) -> Clones:
+    return Clones(
+        world_from_camera=np.tile(np.eye(3), (count, 1, 1)),
+        position=np.zeros((count, 3)),
+        first_position=np.zeros((count, 3)),
+        twist=np.zeros((count, 6)),
+        time_s=np.zeros(count),
+        newest=np.zeros((), np.int32),
+    )
+
+
+def _no_tracks(count: int, clones: int) -> TrackTable:
+    return TrackTable(
+        ids=np.full(count, -1, np.int32),
+        pixels=np.zeros((count, clones, 2)),
+        seen=np.zeros((count, clones), bool),
+    )
+
+
+def _no_landmarks(count: int) -> Landmarks:
+    return Landmarks(
+        points=np.tile([0.0, 0.0, 1.0], (count, 1)),
+        anchor=np.zeros(count, np.int32),
+        track=np.zeros(count, np.int32),
+        active=np.zeros(count, bool),
+        strikes=np.zeros(count, np.int32),
+    )
+
+
+def _no_codes(count: int, tracks: int, width: int) -> Codes:
+    return Codes(
+        values=np.zeros((count, width)),
+        clone=np.zeros(count, np.int32),
+        active=np.zeros(count, bool),
+        log_depth=np.zeros((count, tracks)),
+        jacobian=np.zeros((count, tracks, width)),
+        sigma=np.ones((count, tracks)),
+        unused=np.zeros((count, tracks), bool),
     )
 
 
@@ -164,5 +212,7 @@ def _calibration_sigmas(layout: Layout, config: FilterConfig) -> np.ndarray:
     sigmas[at.EXTRINSIC_POSITION] = config.extrinsic_sigma_m
     sigmas[at.TIME_OFFSET] = config.time_offset_sigma_s
     lens = sigmas[layout.lens.all]
-    lens[:4], lens[4:6], lens[-1] = config.pinhole_sigma_px, config.distortion_sigma, config.readout_sigma_s
+    lens[at.PINHOLE] = config.pinhole_sigma_px
+    lens[at.REFINED_DISTORTION] = config.distortion_sigma
+    lens[at.READOUT] = config.readout_sigma_s
     return sigmas * config.online_calibration

@@ -59,13 +59,15 @@ def _choose_update(state: FilterState, frame: Frame, config: FilterConfig) -> Ar
 
 
 def _no_update(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
-    count, zero = config.features_per_update, jnp.zeros((), jnp.int64)
+    count = config.features_per_update
+    zero = jnp.zeros((), jnp.int64)
     nothing = Points(jnp.full(count, -1, jnp.int32), jnp.zeros((count, 3)), jnp.zeros(count))
     return state, UpdateReport(zero, zero, jnp.asarray(False), nothing)
 
 
 def _update_with_landmarks(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
-    rows, observed = landmarks.reprojection_rows(state, config), state.landmarks.active
+    rows = landmarks.reprojection_rows(state, config)
+    observed = state.landmarks.active
     belief, weights = kalman.condition(kalman.prior(state), rows, partial(landmarks.gate, config))
     state, accepted, refused = _correct(state, belief, observed, weights, config)
     return state, _no_update(state, config)[1]._replace(accepted=accepted, refused=refused)
@@ -73,8 +75,10 @@ def _update_with_landmarks(state: FilterState, config: FilterConfig) -> tuple[Fi
 
 def _update_with_window(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
     """One joint update from the landmarks, the tracks that are due, and the depth of both."""
-    landmark_rows, observed = landmarks.reprojection_rows(state, config), state.landmarks.active
-    due, merit = tracks.is_due(state), tracks.landmark_merit(state, config)
+    landmark_rows = landmarks.reprojection_rows(state, config)
+    observed = state.landmarks.active
+    due = tracks.is_due(state)
+    merit = tracks.landmark_merit(state, config)
     found = features.linearize_features(state, *tracks.select_tracks(state, merit, config), config)
     state, promoted = landmarks.promote(state, found, merit, config)
     judged = (found.judged & due[found.track]) | promoted
@@ -99,7 +103,8 @@ def _correct(
     state: FilterState, belief: kalman.Belief, observed: Array, weights: Array, config: FilterConfig
 ) -> tuple[FilterState, Array, Array]:
     """Apply the update, and count the landmarks that it accepted and refused."""
-    state, refused = kalman.correct(state, belief, config), observed & (weights[::2] == 0)
+    state = kalman.correct(state, belief, config)
+    refused = observed & (weights[::2] == 0)
     state = state._replace(landmarks=landmarks.strike(state.landmarks, refused, config))
     return state, jnp.sum(observed & ~refused), jnp.sum(refused)
 

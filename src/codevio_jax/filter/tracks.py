@@ -14,7 +14,9 @@ _CROWDED_PX = 100.0  # further than this from every landmark, a candidate is as 
 
 def record_tracks(state: FilterState, tracks: Tracks) -> FilterState:
     """Note where the known tracks are in the newest image. A landmark whose track has ended leaves."""
-    table, newest, landmarks = state.tracks, state.clones.newest, state.landmarks
+    table = state.tracks
+    newest = state.clones.newest
+    landmarks = state.landmarks
     alive = (tracks.ids == table.ids) & (tracks.ids >= 0)
     pixels = table.pixels.at[:, newest].set(jnp.where(tracks.ids[:, None] >= 0, tracks.pixels, 0.0))
     return state._replace(
@@ -55,7 +57,8 @@ def is_due(state: FilterState) -> Bool[Array, " tracks"]:
 
 def landmark_merit(state: FilterState, config: FilterConfig) -> Array:
     """Positive for tracks that could become landmarks: higher for long ones, far from the present landmarks."""
-    views, pixels = state.tracks.seen.sum(1), state.tracks.pixels[:, state.clones.newest]
+    views = state.tracks.seen.sum(1)
+    pixels = state.tracks.pixels[:, state.clones.newest]
     distance = jnp.linalg.norm(pixels[:, None] - pixels[None, state.landmarks.track], axis=-1)
     room = jnp.min(distance, axis=1, initial=_CROWDED_PX, where=state.landmarks.active[None]) / _CROWDED_PX
     able = state.tracks.seen[:, state.clones.newest] & (views >= config.landmark_min_views) & ~is_landmark(state)

@@ -13,7 +13,8 @@ def find_corners(
 
     They are sought in the image at half size, which passes over corners that are only noise. Pixels are at full size.
     """
-    radius, free = config.min_distance_px // 2, np.ones(halved.shape, np.uint8)
+    radius = config.min_distance_px // 2
+    free = np.ones(halved.shape, np.uint8)
     x, y = (taken / 2 + 0.5).astype(int).T
     free[y, x] = 0
     free = cv2.erode(free, np.ones((2 * radius + 1, 2 * radius + 1), np.uint8)) & allowed[::2, ::2]

@@ -20,7 +20,10 @@ def follow(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where `pixels` went, and which of them were found. The images come from `halve`; pixels are at full size."""
     moved, found, _ = cv2.calcOpticalFlowPyrLK(
-        *(before, after, (pixels / 2).astype(np.float32), (guesses / 2).astype(np.float32)),
+        prevImg=before,
+        nextImg=after,
+        prevPts=(pixels / 2).astype(np.float32),
+        nextPts=(guesses / 2).astype(np.float32),
         winSize=(config.window_px, config.window_px),
         maxLevel=config.pyramid_levels,
         criteria=_STOP,

@@ -17,7 +17,8 @@ class Rays:
     def __init__(self, camera: Camera) -> None:
         size = np.array([camera.width, camera.height])
         pixels = np.stack(np.meshgrid(*(np.arange(0, side + _STRIDE, _STRIDE) for side in size)), axis=-1)
-        self._table, self._last = camera.unproject(pixels), size - 1
+        self._table = camera.unproject(pixels)
+        self._last = size - 1
         trusted = np.linalg.norm(pixels - size / 2, axis=-1) < _TRUSTED_RADIUS * np.linalg.norm(size / 2)
         mask = cv2.erode((trusted & (self._table[..., 2] > LEAST_FORWARD)).astype(np.uint8), np.ones((3, 3), np.uint8))
         mask = mask.repeat(_STRIDE, 0).repeat(_STRIDE, 1)[: camera.height, : camera.width]
@@ -30,7 +31,9 @@ class Rays:
     def bearings(self, pixels: np.ndarray) -> np.ndarray:
         """Of trusted pixels."""
         shares, cells = np.modf(pixels / _STRIDE)
-        (x, y), right, down = cells.astype(int).T, shares[:, :1], shares[:, 1:]
+        x, y = cells.astype(int).T
+        right = shares[:, :1]
+        down = shares[:, 1:]
         upper, lower = (self._table[row, x] * (1 - right) + self._table[row, x + 1] * right for row in (y, y + 1))
         rays = upper + (lower - upper) * down
         return rays / lengths(rays)[:, None]

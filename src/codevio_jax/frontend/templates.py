@@ -16,6 +16,7 @@ _SIDE = 11
 _STEPS = 3
 _DAMPING = 0.5  # on the warp's linear part, of which a plain corner leaves the scale open
 _MAX_STRETCH = 0.45  # a patch that is warped further is taken anew
+_STEP, _CORRELATION = slice(0, 6), 6  # what a projector makes of a patch
 _BINOMIAL = np.array([0.25, 0.5, 0.25], np.float32)
 
 
@@ -29,7 +30,7 @@ class Templates:
     def __init__(self, slots: int, config: FrontendConfig) -> None:
         along = np.linspace(-0.5, 0.5, _SIDE, dtype=np.float32) * config.template_px
         self._grid = np.stack([*np.meshgrid(along, along), np.ones((_SIDE, _SIDE), np.float32)]).reshape(3, -1)
-        self._projectors = np.zeros((slots, 7, _SIDE**2), np.float32)  # a patch to its step, and to its correlation
+        self._projectors = np.zeros((slots, 7, _SIDE**2), np.float32)
         self._averaging = np.full((_SIDE**2, 1), _SIDE**-2.0, np.float32)
         self._linear = np.zeros((slots, 2, 2), np.float32)
 
@@ -41,26 +42,26 @@ class Templates:
         warps = _warps(np.tile(self._linear[slots], (5, 1, 1)), (shifts[:, None] + pixels).reshape(-1, 2))
         samples = self._sample(image, warps).reshape(5, len(slots), -1)
         length = np.linalg.norm(samples[0], axis=1, keepdims=True) + 1e-3
-        patch, gradients = samples[0] / length, ((samples[1:3] - samples[3:]) / length).swapaxes(0, 1)
+        patch = samples[0] / length
+        gradients = ((samples[1:3] - samples[3:]) / length).swapaxes(0, 1)
         jacobian = (gradients[:, :, None] * self._grid).reshape(len(slots), 6, -1)
         jacobian -= jacobian.mean(-1, keepdims=True)
         jacobian -= (jacobian @ patch[..., None]) * patch[:, None]
         normal = jacobian @ jacobian.swapaxes(1, 2) + np.diag(np.tile([_DAMPING, _DAMPING, 1e-6], 2))
-        self._projectors[slots, :6], self._projectors[slots, 6] = (
-            np.linalg.inv(normal).astype(np.float32) @ jacobian,
-            patch,
-        )
+        self._projectors[slots, _STEP] = np.linalg.inv(normal).astype(np.float32) @ jacobian
+        self._projectors[slots, _CORRELATION] = patch
 
     def align(self, image: np.ndarray, slots: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the patches lie, sought from `pixels`, and their normalised correlation there."""
-        warps, projectors = _warps(self._linear[slots], pixels), self._projectors[slots]
+        warps = _warps(self._linear[slots], pixels)
+        projectors = self._projectors[slots]
         for _ in range(_STEPS):
             patches = self._sample(image, warps)
             projected = (projectors @ patches[..., None])[..., 0] / (lengths(patches)[:, None] + 1e-3)
-            warps -= warps[..., :2] @ projected[:, :6].reshape(-1, 2, 3)
-        matched = projected[:, 6] > LEAST_CORRELATION  # a failed search leaves the patch fit for another
+            warps -= warps[..., :2] @ projected[:, _STEP].reshape(-1, 2, 3)
+        matched = projected[:, _CORRELATION] > LEAST_CORRELATION  # a failed search leaves the patch fit for another
         self._linear[slots[matched]] = warps[matched, :, :2]
-        return warps[..., 2], projected[:, 6]
+        return warps[..., 2], projected[:, _CORRELATION]
 
     def are_stretched(self) -> np.ndarray:
         strain = self._linear.swapaxes(1, 2) @ self._linear - np.eye(2)

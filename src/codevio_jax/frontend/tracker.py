@@ -1,6 +1,6 @@
 """Images in, tracks out; and which images are worth keeping in the filter's window."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -10,34 +10,15 @@ from codevio_jax.frontend.config import FrontendConfig
 from codevio_jax.frontend.corners import find_corners
 from codevio_jax.frontend.flow import fit_one_motion, follow, halve
 from codevio_jax.frontend.rays import LEAST_FORWARD, Rays, lengths, middle
+from codevio_jax.frontend.standstill import FlowMemory, tracks_rest
 from codevio_jax.frontend.templates import LEAST_CORRELATION, Templates, smooth
-from codevio_jax.geometry.host_rotations import best_rotation
+from codevio_jax.frontend.view import MIN_SHARED_TRACKS, View
+from codevio_jax.geometry.host_rotations import best_rotation, chain
+from codevio_jax.sensors.imu_history import GYRO, ImuHistory
 
-MIN_SHARED_TRACKS = 12
-"""With fewer, two images say nothing reliable about the motion between them."""
 _FASTEST_KEEP_S = 0.04
-_SHUDDER_S = 0.6
 _MISLED_SHARE = 0.25
 _MIN_EMPTY_SHARE = 0.08  # fewer are not worth a search
-
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """The tracks in one image. A feature keeps its slot for life."""
-
-    time_s: float
-    """On the camera's clock."""
-    ids: np.ndarray
-    """-1 in an empty slot."""
-    pixels: np.ndarray
-    bearings: np.ndarray
-    keep: bool = False
-    """Stays in the filter's window. Only such an image starts new tracks."""
-    resting_s: float = 0.0
-    """For how long the camera has seemed not to move."""
-
-    def shared_with(self, other: "View") -> np.ndarray:
-        return (self.ids == other.ids) & (self.ids >= 0)
 
 
 class Tracker:
@@ -45,11 +26,14 @@ class Tracker:
         shrink = min(1.0, (config.max_pixels / (camera.width * camera.height)) ** 0.5)
         self.camera = camera.resized(round(camera.width * shrink), round(camera.height * shrink))
         """The camera of the images as tracked."""
-        self._config, self._rays, self._next_id = config, Rays(self.camera), 0
+        self._config = config
+        self._focal_px = self.camera.intrinsics[0]
+        self._rays = Rays(self.camera)
+        self._next_id = 0
         self._halved = self._smooth = np.zeros((0, 0))
-        self._flow_px, self._rested_s = 0.0, -np.inf
+        self._flow = FlowMemory()
         self._templates = Templates(slots, config)
-        self._last = self._kept = View(-np.inf, np.full(slots, -1), np.zeros((slots, 2)), np.zeros((slots, 3)))
+        self._last = self._kept = View.empty(-np.inf, slots)
 
     def shrink(self, image: np.ndarray) -> np.ndarray:
         """A copy in `camera`."""
@@ -57,7 +41,9 @@ class Tracker:
 
     def track(self, time_s: float, image: np.ndarray, now_from_last: np.ndarray) -> View:
         """`image` is in `camera`. The rotation since the last image only tells the search where to start."""
-        before, self._halved, self._smooth = self._halved, halve(image), smooth(image)
+        before = self._halved
+        self._halved = halve(image)
+        self._smooth = smooth(image)
         view = self._judge(self._follow(time_s, before, now_from_last))
         if view.keep:
             self._kept = view = self._replenish(view)
@@ -65,8 +51,8 @@ class Tracker:
         return view
 
     def _follow(self, time_s: float, before: np.ndarray, now_from_last: np.ndarray) -> View:
-        last, config = self._last, self._config
-        view = View(time_s, np.full_like(last.ids, -1), np.zeros_like(last.pixels), np.zeros_like(last.bearings))
+        last = self._last
+        view = View.empty(time_s, len(last.ids))
         turned = last.bearings @ now_from_last.T
         slots = np.flatnonzero((last.ids >= 0) & (turned[:, 2] > LEAST_FORWARD / 2))
         if len(slots) == 0:
@@ -74,12 +60,11 @@ class Tracker:
         pixels, found = self._seek(before, slots, self.camera.project(turned[slots]))
         if found.mean() < _MISLED_SHARE:  # The gyro may be at fault, and then the tracks are needed to show it.
             pixels[~found], found[~found] = self._seek(before, slots[~found], last.pixels[slots[~found]])
-        slots, pixels = slots[found], pixels[found]
+        slots = slots[found]
+        pixels = pixels[found]
         bearings = self._rays.bearings(pixels)
-        fits = fit_one_motion(last.bearings[slots], bearings, config.max_epipolar_px / self.camera.intrinsics[0])
-        slots = slots[fits]
-        view.ids[slots], view.pixels[slots], view.bearings[slots] = last.ids[slots], pixels[fits], bearings[fits]
-        return view
+        fits = fit_one_motion(last.bearings[slots], bearings, self._config.max_epipolar_px / self._focal_px)
+        return view.with_tracks(slots[fits], last.ids[slots[fits]], pixels[fits], bearings[fits])
 
     def _seek(self, before: np.ndarray, slots: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Follow the flow from `guesses`, and hold its results to the corners' first patches."""
@@ -94,26 +79,21 @@ class Tracker:
 
     def _judge(self, view: View) -> View:
         """Keeping only images that add something holds the window's baseline in slow motion, and at rest."""
-        config, kept = self._config, self._kept
-        shared, elapsed_s = view.shared_with(kept), view.time_s - kept.time_s
-        if shared.sum() < max(MIN_SHARED_TRACKS, (1 - config.keep_lost_share) * np.sum(kept.ids >= 0)):
+        config = self._config
+        kept = self._kept
+        shared = view.shared_with(kept)
+        elapsed_s = view.time_s - kept.time_s
+        if shared.sum() < max(MIN_SHARED_TRACKS, (1 - config.keep_lost_share) * kept.track_count):
             return replace(view, keep=elapsed_s >= _FASTEST_KEEP_S)
-        if self._rests(view.time_s, middle(lengths(view.pixels[shared] - kept.pixels[shared]))):
+        flow_px = middle(lengths(view.pixels[shared] - kept.pixels[shared]))
+        self._flow, rests = tracks_rest(self._flow, self._last, view.time_s, flow_px, config)
+        if rests:
             return replace(view, resting_s=elapsed_s)
         if not config.keep_min_s <= elapsed_s < config.keep_max_s:
             return replace(view, keep=elapsed_s >= config.keep_max_s)
         now, before = view.bearings[shared], kept.bearings[shared]
         parallax_rad = middle(lengths(now - before @ best_rotation(now, before).T))
-        return replace(view, keep=bool(parallax_rad * self.camera.intrinsics[0] >= config.keep_parallax_px))
-
-    def _rests(self, time_s: float, flow_px: float) -> bool:
-        """Around a rest it takes twice the flow, and in two images running, to count as motion: motors shudder."""
-        last_px, self._flow_px, limit_px = self._flow_px, flow_px, self._config.still_px
-        if self._last.resting_s >= self._config.still_s:
-            self._rested_s = time_s
-        if time_s - self._rested_s > _SHUDDER_S:
-            return flow_px < limit_px
-        return min(flow_px, last_px if self._last.resting_s else flow_px) < 2 * limit_px and flow_px < 4 * limit_px
+        return replace(view, keep=bool(parallax_rad * self._focal_px >= config.keep_parallax_px))
 
     def _replenish(self, view: View) -> View:
         empty = np.flatnonzero(view.ids < 0)
@@ -122,9 +102,17 @@ class Tracker:
         if len(empty) >= _MIN_EMPTY_SHARE * len(view.ids):
             pixels = find_corners(self._halved, self._rays.mask, view.pixels[view.ids >= 0], len(empty), self._config)
         slots = empty[: len(pixels)]
-        view.ids[slots] = (self._next_id + np.arange(len(slots))) % 2**31
-        view.pixels[slots], view.bearings[slots] = pixels, self._rays.bearings(pixels)
+        ids = (self._next_id + np.arange(len(slots))) % 2**31
+        view = view.with_tracks(slots, ids, pixels, self._rays.bearings(pixels))
         fresh = np.concatenate([stretched, slots])
         self._templates.take(self._smooth, fresh, view.pixels[fresh])
         self._next_id += len(slots)
         return view
+
+
+def turn_by_gyro(
+    imu: ImuHistory, last_s: float, now_s: float, offset_s: float, gyro_bias: np.ndarray, imu_from_camera: np.ndarray
+) -> np.ndarray:
+    """The camera's now_from_last rotation between two images."""
+    rates = imu.means(np.linspace(last_s, now_s, 3) + offset_s)[:, GYRO] - gyro_bias
+    return chain(rates @ imu_from_camera[:3, :3] * (now_s - last_s) / 2)[-1].T

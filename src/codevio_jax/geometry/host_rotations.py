@@ -42,3 +42,10 @@ def tangents(directions: np.ndarray) -> np.ndarray:
     first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(-1)])
     first /= np.linalg.norm(first, axis=-1, keepdims=True)
     return np.stack([first, np.cross(directions, first)], axis=-2)
+
+
+def pose_matrix(rotation: np.ndarray, position: np.ndarray) -> np.ndarray:
+    pose = np.eye(4)
+    pose[:3, :3] = rotation
+    pose[:3, 3] = position
+    return pose

@@ -63,7 +63,8 @@ def _rough_angle(
     A fitted polynomial folds back beyond the field that it was fitted to. The solutions there are no rays of the lens,
     and Newton's method finds them if it starts from the pixel itself.
     """
-    step, rows = max_angle / _TABLE_SIZE, xp.arange(_TABLE_SIZE, dtype=radius.dtype)
+    step = max_angle / _TABLE_SIZE
+    rows = xp.arange(_TABLE_SIZE, dtype=radius.dtype)
     radii = radius_at(step * (rows + 1))
     fold = xp.min(xp.where(radii[1:] > radii[:-1], _TABLE_SIZE, rows[1:]))
     radii = xp.where(rows < fold, radii, xp.inf)
@@ -84,12 +85,15 @@ def _undistort(xp: Any, u: AnyArray, v: AnyArray, *coefficients: AnyArray) -> tu
     def newton_step(guess: AnyArray) -> AnyArray:
         x, y = guess
         r2 = x * x + y * y
-        radial, slope = 1 + r2 * (k1 + r2 * (k2 + r2 * k3)), 2 * (k1 + r2 * (2 * k2 + 3 * r2 * k3))
+        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
+        slope = 2 * (k1 + r2 * (2 * k2 + 3 * r2 * k3))
         du_dx = radial + slope * x * x + 2 * p1 * y + 6 * p2 * x
         dv_dy = radial + slope * y * y + 2 * p2 * x + 6 * p1 * y
         mixed = slope * x * y + 2 * p1 * x + 2 * p2 * y
         u_now, v_now = _distort(x, y, *coefficients)
-        du, dv, determinant = u - u_now, v - v_now, du_dx * dv_dy - mixed * mixed
+        du = u - u_now
+        dv = v - v_now
+        determinant = du_dx * dv_dy - mixed * mixed
         return x + (dv_dy * du - mixed * dv) / determinant, y + (du_dx * dv - mixed * du) / determinant
 
     radius = xp.sqrt(u * u + v * v + 1e-18)

@@ -17,7 +17,8 @@ def triangulate(
     """The point that best fits unit `bearings`. `baselines` lead from each camera to the anchor; all in its axes."""
     bearings = jnp.where(seen[:, None], bearings, 0.0)
     ray = anchor_bearing / anchor_bearing[2]
-    across_ray, across_baseline = jnp.cross(bearings, ray[None]), jnp.cross(bearings, baselines)
+    across_ray = jnp.cross(bearings, ray[None])
+    across_baseline = jnp.cross(bearings, baselines)
     inverse_depth = -jnp.sum(across_ray * across_baseline) / (jnp.sum(across_baseline**2) + _DAMPING)
 
     def improve(_: Array, point: Array) -> Array:

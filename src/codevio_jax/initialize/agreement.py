@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from codevio_jax.calibration import Calibration
-from codevio_jax.frontend.tracker import View
-from codevio_jax.imu import ImuHistory
+from codevio_jax.frontend.view import View
 from codevio_jax.initialize.rotation import OffsetSearch, Pairs, search_time_offset
+from codevio_jax.sensors.imu_history import GYRO, ImuHistory
 
 _MIN_PAIRS = 8
 _MIN_TURN_RAD = 0.012  # the spread of the pairs' rotations, below which a wrong transform does not show
@@ -32,7 +32,7 @@ def compare_rotations(
     pairs = Pairs.of(views, calibration.imu_from_camera)
     if len(pairs) < _MIN_PAIRS:
         return None
-    turns = np.concatenate([imu.means(times_s + offset_s)[:, :3] * np.ptp(times_s) for times_s in pairs.times_s])
+    turns = np.concatenate([imu.means(times_s + offset_s)[:, GYRO] * np.ptp(times_s) for times_s in pairs.times_s])
     if np.linalg.norm(turns.std(0)) < _MIN_TURN_RAD:
         return None
 

@@ -1,43 +1,72 @@
-"""Finds a time offset too large for the filter to find, from the images' rotation against the gyro's."""
+"""The offset between the clocks. One too large for the filter is found from the images' rotation against the gyro's."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from codevio_jax.calibration import Calibration
-from codevio_jax.frontend.tracker import View
-from codevio_jax.imu import ImuHistory
+from codevio_jax.frontend.view import View
 from codevio_jax.initialize.rotation import Pairs, search_time_offset
+from codevio_jax.sensors.imu_history import ImuHistory
 
 # Evidence is a sum over pairs of views of the log ratio of two offsets' misfits.
 _EVIDENCE_TO_MOVE, _EVIDENCE_TO_SETTLE = 2.5, 8.0
 _FILTER_REACH_S = 0.012  # the filter closes a smaller gap by itself
 _PERIOD_S = 0.19
 _MAX_MISFIT_RAD = 0.004
+_FOLLOWING_STEP_S = 0.004
 
 
-class ClockSearch:
-    def __init__(self, calibration: Calibration, reach_s: float) -> None:
-        self._calibration, self._reach_s, self._last_s = calibration, reach_s, -np.inf
-        self.settled = reach_s == 0
+class Clock:
+    """The one owner of the offset that is in use: an image stamped t is taken to be from t + `offset_s`."""
+
+    def __init__(self, stated: Calibration, reach_s: float) -> None:
+        self._stated = stated
+        self._reach_s = reach_s
+        self._offset_s = stated.time_offset_s
+        self._searched_s = -np.inf
+        self._is_settled = reach_s == 0
+
+    @property
+    def offset_s(self) -> float:
+        return self._offset_s
+
+    @property
+    def calibration(self) -> Calibration:
+        """The stated one, with `offset_s`."""
+        return replace(self._stated, time_offset_s=self._offset_s)
+
+    @property
+    def is_settled(self) -> bool:
         """No other offset can be right, and the search is over."""
+        return self._is_settled
 
-    def is_due(self, time_s: float) -> bool:
-        return not self.settled and time_s - self._last_s >= _PERIOD_S
+    def is_search_due(self, time_s: float) -> bool:
+        return not self._is_settled and time_s - self._searched_s >= _PERIOD_S
 
-    def better_offset_s(
-        self, views: Sequence[View], imu: ImuHistory, offset_s: float, gyro_bias: np.ndarray, bias_sigma: float
-    ) -> float | None:
-        """An offset that fits clearly better than `offset_s`, if there is one."""
-        self._last_s, stated_s = views[-1].time_s, self._calibration.time_offset_s
+    def search(self, views: Sequence[View], imu: ImuHistory, gyro_bias: np.ndarray, bias_sigma: float) -> bool:
+        """Move to an offset that fits clearly better, if there is one, and say whether there was."""
+        self._searched_s = views[-1].time_s
+        stated_s = self._stated.time_offset_s
         # Only what the IMU is sure to cover by now, so that the result does not depend on when samples arrive.
-        earliest_s, latest_s = imu.first_s - stated_s, self._last_s + offset_s - stated_s - self._reach_s
-        pairs = Pairs.of([v for v in views if earliest_s <= v.time_s <= latest_s], self._calibration.imu_from_camera)
+        earliest_s = imu.first_s - stated_s
+        latest_s = self._searched_s + self._offset_s - stated_s - self._reach_s
+        pairs = Pairs.of([v for v in views if earliest_s <= v.time_s <= latest_s], self._stated.imu_from_camera)
         if len(pairs) < 2:
-            return None
+            return False
         search = search_time_offset(pairs, imu, stated_s, self._reach_s, gyro_bias, bias_sigma)
         if search.misfit_rad > _MAX_MISFIT_RAD:
-            return None
-        self.settled = search.sharpness > _EVIDENCE_TO_SETTLE
-        is_other = abs(search.best_s - offset_s) > _FILTER_REACH_S
-        return search.best_s if is_other and search.evidence_against(offset_s) > _EVIDENCE_TO_MOVE else None
+            return False
+        self._is_settled = search.sharpness > _EVIDENCE_TO_SETTLE
+        is_other = abs(search.best_s - self._offset_s) > _FILTER_REACH_S
+        if is_other and search.evidence_against(self._offset_s) > _EVIDENCE_TO_MOVE:
+            self._offset_s = search.best_s
+            return True
+        return False
+
+    def follow(self, estimate_s: float) -> None:
+        """The filter's estimate, in steps, so that a rig whose clocks agree keeps its images' own stamps."""
+        gap_s = estimate_s - self._offset_s
+        if abs(gap_s) > _FOLLOWING_STEP_S:
+            self._offset_s += float(np.sign(gap_s)) * _FOLLOWING_STEP_S

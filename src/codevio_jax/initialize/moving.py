@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from codevio_jax.calibration import GRAVITY, Calibration
-from codevio_jax.frontend.tracker import View
-from codevio_jax.imu import ImuHistory
+from codevio_jax.frontend.view import View
+from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.initialize import start as unknown
 from codevio_jax.initialize.path import NUISANCES, TIME_OFFSET, Path, integrate
 from codevio_jax.initialize.rotation import Pairs, fit_gyro_bias
-from codevio_jax.initialize.start import NotYet, Start, StartConfig, level, pose_matrix
+from codevio_jax.initialize.start import NotYet, Start, StartConfig, level
 from codevio_jax.initialize.structure import Fit, Observations
+from codevio_jax.sensors.imu_history import ImuHistory
 
 _SIGMA_PX = 0.7
 _MAX_VIEWS, _MIN_VIEWS, _MIN_POINTS = 14, 5, 25
@@ -73,13 +74,14 @@ def start_moving(
 def _prior(unknowns: np.ndarray, config: StartConfig) -> tuple[np.ndarray, np.ndarray]:
     """Whitened rows and residuals: everything is near zero, but for gravity, whose length is known."""
     sigmas = np.full(len(unknowns), np.inf)
-    sigmas[unknown.VELOCITY], sigmas[unknown.GYRO_BIAS] = _VELOCITY_SIGMA, config.gyro_bias_sigma
-    sigmas[unknown.ACCEL_BIAS], sigmas[unknown.ACCEL_SCALE] = (
-        config.accel_bias_sigma,
-        max(config.accel_scale_sigma, 1e-6),
-    )
-    sigmas[TIME_OFFSET], sigmas[NUISANCES] = _TIME_OFFSET_SIGMA, 1.0
-    rows, residuals = np.diag(1 / sigmas), unknowns / sigmas
+    sigmas[unknown.VELOCITY] = _VELOCITY_SIGMA
+    sigmas[unknown.GYRO_BIAS] = config.gyro_bias_sigma
+    sigmas[unknown.ACCEL_BIAS] = config.accel_bias_sigma
+    sigmas[unknown.ACCEL_SCALE] = max(config.accel_scale_sigma, 1e-6)
+    sigmas[TIME_OFFSET] = _TIME_OFFSET_SIGMA
+    sigmas[NUISANCES] = 1.0
+    rows = np.diag(1 / sigmas)
+    residuals = unknowns / sigmas
     rows[0, unknown.UP] = unknowns[unknown.UP] / GRAVITY / _GRAVITY_SIGMA
     return rows, residuals
 
@@ -91,10 +93,12 @@ def _with_true_gravity(unknowns: np.ndarray) -> np.ndarray:
 
 def _first_guess(observations: Observations, path: Path, config: StartConfig) -> np.ndarray:
     """Stretch the path's shape, which the images give, over the path that the IMU gives."""
-    shape, unknowns = observations.shape(path.rotations), path.origin.copy()
+    shape = observations.shape(path.rotations)
+    unknowns = path.origin.copy()
     unknowns[unknown.UP] = path.positions[-1]
     free = np.r_[unknown.UP, unknown.VELOCITY, unknown.ACCEL_BIAS, unknown.ACCEL_SCALE]
-    shifts, sigma_m = path.jacobian[:, 3:, free].reshape(-1, len(free)), 0.02
+    shifts = path.jacobian[:, 3:, free].reshape(-1, len(free))
+    sigma_m = 0.02
 
     def solve(length: float | None) -> float:
         rows, residuals = _prior(_with_true_gravity(unknowns), config)
@@ -112,22 +116,24 @@ def _first_guess(observations: Observations, path: Path, config: StartConfig) ->
 
 
 def _evaluate(unknowns: np.ndarray, observations: Observations, path: Path, config: StartConfig) -> _Solution:
-    fit, (rows, residuals) = observations.fit(*path.at(unknowns)), _prior(unknowns, config)
+    fit = observations.fit(*path.at(unknowns))
+    rows, residuals = _prior(unknowns, config)
     jacobian = path.jacobian.reshape(-1, len(unknowns))
     gradient = jacobian.T @ fit.gradient + rows.T @ residuals
     return _Solution(
-        unknowns,
-        fit.cost + residuals @ residuals,
-        fit,
-        rows.T @ rows,
-        jacobian.T @ fit.information @ jacobian,
-        gradient,
+        unknowns=unknowns,
+        cost=fit.cost + residuals @ residuals,
+        fit=fit,
+        prior=rows.T @ rows,
+        evidence=jacobian.T @ fit.information @ jacobian,
+        gradient=gradient,
     )
 
 
 def _refine(unknowns: np.ndarray, observations: Observations, path: Path, config: StartConfig) -> _Solution:
     """Damped Gauss-Newton. The points are solved anew for each path, which straightens the valley of scale."""
-    best, share = _evaluate(unknowns, observations, path, config), 1.0
+    best = _evaluate(unknowns, observations, path, config)
+    share = 1.0
     for _ in range(_ITERATIONS):
         step = -np.linalg.solve(best.prior + best.evidence + 1e-6 * np.eye(len(unknowns)), best.gradient)
         if -share * step @ best.gradient < 0.05:
@@ -138,7 +144,8 @@ def _refine(unknowns: np.ndarray, observations: Observations, path: Path, config
 
 
 def _check(solution: _Solution, path: Path, max_scale_sigma: float) -> None:
-    fit, positions = solution.fit, path.at(solution.unknowns)[1]
+    fit = solution.fit
+    positions = path.at(solution.unknowns)[1]
     spread = positions - positions.mean(0)
     if not np.median(fit.errors) < _MAX_MEDIAN_ERROR_SIGMAS:
         raise NotYet("the images and the IMU disagree about the motion; check the calibration")

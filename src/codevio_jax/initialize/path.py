@@ -6,8 +6,8 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.geometry.host_rotations import chain, exp, skew, small_angles
-from codevio_jax.imu import ImuHistory
 from codevio_jax.initialize import start as unknown
+from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 
 TIME_OFFSET = slice(unknown.UNKNOWNS, unknown.UNKNOWNS + 1)
 NUISANCES = slice(TIME_OFFSET.stop, None)
@@ -40,14 +40,15 @@ def integrate(imu: ImuHistory, times_s: np.ndarray, gyro_bias: np.ndarray, calib
     """`times_s` are the views', on the IMU's clock."""
     elapsed_s = times_s - times_s[0]
     edges_s = np.union1d(elapsed_s, np.arange(0, elapsed_s[-1], _STEP_S))
-    steps_s, views = np.diff(edges_s)[:, None], edges_s.searchsorted(elapsed_s)
+    steps_s = np.diff(edges_s)[:, None]
+    views = edges_s.searchsorted(elapsed_s)
     # Integrated five times: as given, with each axis of the bias nudged, and with the clock nudged.
     readings = np.stack([imu.means(times_s[0] + edges_s)] * 4 + [imu.means(times_s[0] + edges_s - _NUDGE)])
-    turns = (readings[..., :3] - (gyro_bias + _NUDGE * np.eye(5, 3, -1))[:, None]) * steps_s
+    turns = (readings[..., GYRO] - (gyro_bias + _NUDGE * np.eye(5, 3, -1))[:, None]) * steps_s
     orientations = chain(turns)
     midway = orientations[:, :-1] @ exp(turns / 2)
     weights = np.maximum(elapsed_s[:, None] - (edges_s[:-1] + edges_s[1:]) / 2, 0) * steps_s.T  # integrates twice
-    pushed = weights @ (midway @ readings[..., 3:, None])[..., 0]
+    pushed = weights @ (midway @ readings[..., ACCEL, None])[..., 0]
     rotations = orientations[:, views] @ calibration.imu_from_camera[:3, :3]
     positions = pushed + orientations[:, views] @ calibration.imu_from_camera[:3, 3]
 
@@ -63,7 +64,7 @@ def integrate(imu: ImuHistory, times_s: np.ndarray, gyro_bias: np.ndarray, calib
     shifts[..., unknown.ACCEL_BIAS] = -np.tensordot(weights, midway[0], 1)
     shifts[..., unknown.ACCEL_SCALE] = pushed[0, :, :, None]
     wander = np.kron(_wander(weights, steps_s, calibration)[:, None], np.eye(3))
-    of_gain = _gain_effects(midway[0], turns[0], readings[0, :, 3:], weights, views)
+    of_gain = _gain_effects(midway[0], turns[0], readings[0, :, ACCEL], weights, views)
     of_stamps = _stamp_effects((midway[0] @ turns[0, ..., None])[..., 0] / np.maximum(steps_s, 1e-9), views)
     jacobian = np.concatenate([jacobian, np.pad(wander, ((0, 0), (3, 0), (0, 0))), of_gain, of_stamps], axis=-1)
     origin = np.zeros(jacobian.shape[-1])
@@ -88,7 +89,8 @@ def _stamp_effects(rates: np.ndarray, views: np.ndarray) -> np.ndarray:
 
 def _wander(weights: np.ndarray, steps_s: np.ndarray, calibration: Calibration) -> np.ndarray:
     """(K, shapes): the leading square root of the positions' covariance along one axis."""
-    noise, root_s = calibration.imu_noise, np.sqrt(np.maximum(steps_s.T, 1e-9))
+    noise = calibration.imu_noise
+    root_s = np.sqrt(np.maximum(steps_s.T, 1e-9))
     of_walk = weights[:, ::-1].cumsum(1)[:, ::-1] * root_s
     root = np.hstack([noise.accel_noise * weights / root_s, noise.accel_random_walk * of_walk])
     variances, shapes = np.linalg.eigh(root @ root.T)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codevio_jax.frontend.tracker import MIN_SHARED_TRACKS, View
+from codevio_jax.frontend.view import MIN_SHARED_TRACKS, View
 from codevio_jax.geometry.host_rotations import chain, exp, skew
-from codevio_jax.imu import ImuHistory
+from codevio_jax.sensors.imu_history import GYRO, ImuHistory
 
 _PAIR_S = 0.18
 _STEP_S = 0.004
@@ -32,7 +32,9 @@ class Pairs:
     @classmethod
     def of(cls, views: Sequence[View], imu_from_camera: np.ndarray) -> "Pairs":
         """Each kept view with the first that comes long enough after it."""
-        times_s, moments, all_times_s = [], [], np.array([view.time_s for view in views])
+        times_s = []
+        moments = []
+        all_times_s = np.array([view.time_s for view in views])
         for first, later in zip(views, all_times_s.searchsorted(all_times_s + _PAIR_S), strict=True):
             if (
                 first.keep
@@ -82,7 +84,7 @@ def _gyro_rotations(
     times_s = pairs.times_s + offsets_s[:, None, None]
     edges_s = np.linspace(times_s.min(), times_s.max(), int(np.ptp(times_s) / _STEP_S) + 2)
     step_s = edges_s[1] - edges_s[0]
-    rates = imu.means(edges_s)[:, :3] - bias
+    rates = imu.means(edges_s)[:, GYRO] - bias
     orientations = chain(rates * step_s)
     index = ((times_s - edges_s[0]) / step_s).astype(int).clip(0, len(rates) - 1)
     ends = orientations[index] @ exp(rates[index] * (times_s - edges_s[index])[..., None])
@@ -93,7 +95,8 @@ def _gyro_rotations(
 
 def _normal_equations(pairs: Pairs, rotations: np.ndarray, directions: np.ndarray, of_bias: np.ndarray) -> np.ndarray:
     """(H, P, 4, 4): [J r]' [J r] for the bias, with the direction of translation eliminated."""
-    crosses, rotations = skew(directions.swapaxes(-1, -2)), rotations[:, :, None]
+    crosses = skew(directions.swapaxes(-1, -2))
+    rotations = rotations[:, :, None]
     essential = crosses @ rotations
     changes = crosses[:, :, :1] @ skew(of_bias.swapaxes(-1, -2)) @ rotations
     columns = np.concatenate([changes, essential], axis=2).reshape(*of_bias.shape[:2], 6, 9)

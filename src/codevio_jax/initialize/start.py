@@ -7,7 +7,7 @@ import numpy as np
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.geometry.host_rotations import exp, skew, tangents
+from codevio_jax.geometry.host_rotations import exp, pose_matrix, skew, tangents
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ class Start:
             return self
         turn = pose[:3, :3] @ self.final_pose[:3, :3].T
         yaw = exp(np.array([0.0, 0.0, np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])]))
-        move, old = pose_matrix(yaw, pose[:3, 3] - yaw @ self.final_pose[:3, 3]), self.navigation
+        move = pose_matrix(yaw, pose[:3, 3] - yaw @ self.final_pose[:3, 3])
+        old = self.navigation
         navigation = old._replace(
             world_from_imu=yaw @ old.world_from_imu,
             position=yaw @ old.position + move[:3, 3],
@@ -67,13 +68,7 @@ class Start:
 
 
 class NotYet(Exception):
-    """The window allows no start. The message says why."""
-
-
-def pose_matrix(rotation: np.ndarray, position: np.ndarray) -> np.ndarray:
-    pose = np.eye(4)
-    pose[:3, :3], pose[:3, 3] = rotation, position
-    return pose
+    """The window allows no start. The message says why; there is none if it was too early to try."""
 
 
 # What a start solves for, all in the axes of the IMU at the first view.
@@ -94,6 +89,12 @@ def level(unknowns: np.ndarray, covariance: np.ndarray, final_pose: np.ndarray) 
     jacobian[at.GYRO_BIAS.start :, GYRO_BIAS.start :] = np.eye(7)
     covariance = jacobian @ covariance @ jacobian.T
     covariance[at.POSE, at.POSE] += np.eye(6) * _GAUGE_SIGMA**2
-    biases = unknowns[GYRO_BIAS], unknowns[ACCEL_BIAS], unknowns[ACCEL_SCALE][0]
-    navigation = Navigation(world_from_imu, np.zeros(3), velocity, *biases)
+    navigation = Navigation(
+        world_from_imu=world_from_imu,
+        position=np.zeros(3),
+        velocity=velocity,
+        gyro_bias=unknowns[GYRO_BIAS],
+        accel_bias=unknowns[ACCEL_BIAS],
+        accel_scale=unknowns[ACCEL_SCALE][0],
+    )
     return Start(navigation, covariance, pose_matrix(world_from_imu, np.zeros(3)) @ final_pose)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codevio_jax.frontend.tracker import View
+from codevio_jax.frontend.view import View
 from codevio_jax.geometry.host_rotations import tangents
 
 _MIN_VIEWS = 4
@@ -47,7 +47,8 @@ class Observations:
 
     def shape(self, rotations: np.ndarray) -> np.ndarray:
         """(K, 3): the cameras' positions but for scale, where the rays come nearest to meeting."""
-        rays, count = self.rays(rotations), len(rotations)
+        rays = self.rays(rotations)
+        count = len(rotations)
         weights = self.seen.astype(float)
         centring = np.kron(np.linalg.svd(np.ones((1, count)))[2][1:].T, np.eye(3))
         for _ in range(3):
@@ -74,7 +75,8 @@ class Observations:
         sideways = tangents(mean_ray)
         # Residuals are linear in the point but for the rays' lengths, so reweighted least squares solves it.
         of_point = np.concatenate([across @ sideways.swapaxes(1, 2)[:, None], across @ baselines[..., None]], axis=-1)
-        constant, scale = across @ mean_ray[:, None, :, None], np.ones(self.seen.shape)
+        constant = across @ mean_ray[:, None, :, None]
+        scale = np.ones(self.seen.shape)
         for _ in range(3):
             jacobian = (of_point * scale[..., None, None]).reshape(len(rays), -1, 3)
             inverse = np.linalg.inv(jacobian.swapaxes(1, 2) @ jacobian + 1e-3 * np.eye(3))

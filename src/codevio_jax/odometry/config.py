@@ -3,32 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from math import inf
-from typing import Any, Literal
+from typing import Any
 
 from codevio_jax.calibration import ImuNoise
 from codevio_jax.errors import InputError
 from codevio_jax.filter import FilterConfig
 from codevio_jax.frontend import FrontendConfig
 from codevio_jax.initialize import StartConfig
-
-MAX_LOOKAHEAD = 4
-
-
-@dataclass(frozen=True)
-class DepthConfig:
-    enabled: bool = True
-    """Off, the filter is a plain MSCKF and no network is loaded."""
-    weights: str = ""
-    """A weights file; the shipped one if empty."""
-    jacobian: Literal["fd", "jacfwd"] = "fd"
-    keyframe_interval: int = 2
-    """Every so-manyth image that is kept in the window gets a code: the paper's p."""
-    sparse_input: bool = True
-    """Whether the network is given the marginalised features."""
-    complete_again: bool = True
-    """Run the network once more, with all its points, on a keyframe that has left the window."""
-    device: str = ""
-    """Where the network runs, as `Config.device`, which it follows if empty."""
+from codevio_jax.keyframes import DepthConfig
+from codevio_jax.runtime.schedule import MAX_LOOKAHEAD
 
 
 @dataclass(frozen=True)
@@ -72,18 +55,22 @@ _RANGES = {
     "start.max_time_offset_s": (0, 1),
 }
 _MAY_BE_ZERO = {
-    *(f"filter.{name}_sigma_{unit}" for name, unit in (("extrinsic", "rad"), ("extrinsic", "m"), ("pinhole", "px"))),
-    *("filter.time_offset_sigma_s", "filter.readout_sigma_s", "filter.distortion_sigma", "filter.drift_px"),
-    *(
-        "gyro_gain_noise",
-        "filter.depth_scale_sigma",
-        "filter.scale_shrinkage",
-        "filter.landmark_pause_s",
-        "start.accel_scale_sigma",
-        "frontend.still_px",
-        "frontend.keep_min_s",
-    ),
-    *("frontend.keep_max_s", "frontend.keep_parallax_px"),
+    "filter.extrinsic_sigma_rad",
+    "filter.extrinsic_sigma_m",
+    "filter.pinhole_sigma_px",
+    "filter.time_offset_sigma_s",
+    "filter.readout_sigma_s",
+    "filter.distortion_sigma",
+    "filter.drift_px",
+    "filter.depth_scale_sigma",
+    "filter.scale_shrinkage",
+    "filter.landmark_pause_s",
+    "frontend.still_px",
+    "frontend.keep_min_s",
+    "frontend.keep_max_s",
+    "frontend.keep_parallax_px",
+    "start.accel_scale_sigma",
+    "gyro_gain_noise",
     *(f"min_imu_noise.{density.name}" for density in fields(ImuNoise)),
 }
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from codevio_jax.calibration import Calibration
-from codevio_jax.frontend.tracker import Tracker, View
-from codevio_jax.imu import ImuHistory
+from codevio_jax.frontend.recent import RecentImages
+from codevio_jax.frontend.tracker import Tracker
+from codevio_jax.frontend.view import View
 from codevio_jax.initialize.agreement import Agreement, compare_rotations
 from codevio_jax.odometry.config import Config
-from codevio_jax.odometry.history import History
+from codevio_jax.sensors.imu_history import ImuHistory
 
 logger = logging.getLogger(__name__)
 
@@ -23,8 +24,10 @@ _FIRST_LOOK_S, _LOOK_PERIOD_S = 2.5, 1.0
 class RotationWatch:
     """Warns once, as soon as the rig has turned enough to show that the two disagree."""
 
-    def __init__(self, imu: ImuHistory, history: History, reach_s: float) -> None:
-        self._imu, self._history, self._reach_s = imu, history, reach_s
+    def __init__(self, imu: ImuHistory, recent: RecentImages, reach_s: float) -> None:
+        self._imu = imu
+        self._recent = recent
+        self._reach_s = reach_s
         self._due_s: float | None = None
 
     def look(self, time_s: float, calibration: Calibration) -> None:
@@ -32,7 +35,7 @@ class RotationWatch:
             self._due_s = time_s + _FIRST_LOOK_S
         if time_s < self._due_s:
             return
-        views = [moment.view for moment in self._history.since(-np.inf) if moment.time_s < time_s - self._reach_s]
+        views = [image.view for image in self._recent.since(-np.inf) if image.time_s < time_s - self._reach_s]
         agreement = compare_rotations(views, self._imu, calibration, self._reach_s)
         self._due_s = np.inf if agreement else time_s + _LOOK_PERIOD_S
         if agreement and agreement.warning:
@@ -41,7 +44,10 @@ class RotationWatch:
 
 def inspect_rotation(calibration: Calibration, samples: Iterable[Any]) -> Agreement | None:
     """Track a recording's `samples` until the rig has turned enough to compare images and gyro; None if it does not."""
-    config, imu, origin_ns, count = Config(), ImuHistory(), None, 0
+    config = Config()
+    imu = ImuHistory()
+    origin_ns = None
+    count = 0
     tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend)
     views: deque[View] = deque(maxlen=_WINDOW_VIEWS)
     for time_ns, *content in samples:

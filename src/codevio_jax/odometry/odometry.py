@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import Estimate, Event, Status
-from codevio_jax.geometry.host_rotations import best_rotation
-from codevio_jax.imu import ImuHistory
-from codevio_jax.initialize.start import pose_matrix
+from codevio_jax.geometry.host_rotations import best_rotation, pose_matrix
 from codevio_jax.odometry.config import Config
-from codevio_jax.odometry.estimator import Estimator
+from codevio_jax.odometry.loop import ImageLoop
+from codevio_jax.runtime.schedule import Schedule
+from codevio_jax.runtime.stopwatch import Stopwatch
+from codevio_jax.sensors.images import Image, StampJitter
+from codevio_jax.sensors.imu_history import ImuHistory
 
 logger = logging.getLogger(__name__)
 
@@ -34,9 +36,14 @@ class Odometry:
     """
 
     def __init__(self, calibration: Calibration, config: Config | None = None) -> None:
-        self._camera, self._imu = calibration.camera, ImuHistory()
-        self._estimator = Estimator(_checked_calibration(calibration), config or Config(), self._imu)
-        self._images: deque[tuple[int, np.ndarray]] = deque()
+        config = config or Config()
+        self._camera = calibration.camera
+        self._imu = ImuHistory()
+        self._stopwatch = Stopwatch()
+        self._loop = ImageLoop(_checked_calibration(calibration), config, self._imu, self._stopwatch)
+        self._schedule = Schedule(self._loop, self._stopwatch, lookahead=config.lookahead, overlap=config.overlap)
+        self._jitter = StampJitter()
+        self._images: deque[Image] = deque()
         self._origin_ns: int | None = None
         self._last_ns: dict[str, int] = {}
         self._warnings: set[str] = set()
@@ -44,21 +51,23 @@ class Odometry:
 
     @property
     def status(self) -> Status:
-        return self._estimator.journal.status
+        return self._loop.publisher.status
 
     @property
     def events(self) -> list[Event]:
         """Starts, stand-stills, divergences, and the reasons for waiting."""
-        return list(self._estimator.journal.events)
+        return list(self._loop.publisher.events)
 
     @property
     def timings_ms(self) -> dict[str, float]:
         """Mean wall time per image that the caller spent in, or waiting for, each stage."""
-        return {stage: 1000 * s / max(self._frames, 1) for stage, s in self._estimator.stopwatch.seconds.items()}
+        return {stage: 1000 * s / max(self._frames, 1) for stage, s in self._stopwatch.seconds.items()}
 
     def add_imu(self, time_ns: int, gyro: ArrayLike, accel: ArrayLike) -> None:
         """Rates in rad / s and specific force in m / s^2. A reading that is not finite is skipped with a warning."""
-        time_ns, gyro, accel = self._checked_stamp(time_ns, "IMU"), _vector(gyro, "gyro"), _vector(accel, "accel")
+        time_ns = self._checked_stamp(time_ns, "IMU")
+        gyro = _vector(gyro, "gyro")
+        accel = _vector(accel, "accel")
         if not gyro @ gyro + accel @ accel < _MAX_READING**2:
             self._warn_once("Skipping IMU samples that are not finite.")
             return
@@ -66,9 +75,12 @@ class Odometry:
 
     def add_image(self, time_ns: int, image: ArrayLike) -> list[Estimate]:
         """uint8 (H, W) grey or (H, W, 3) RGB. Gives the estimates that became ready, oldest first."""
-        time_ns, image = self._checked_stamp(time_ns, "image"), self._checked_image(image)
-        self._accept(time_ns, "image")
-        self._images.append((time_ns, self._estimator.tracker.shrink(image)))
+        time_ns = self._checked_stamp(time_ns, "image")
+        grey = self._loop.tracker.shrink(self._checked_image(image))
+        time_s = self._accept(time_ns, "image")
+        self._images.append(
+            Image(stamp_ns=time_ns, time_s=time_s, stamp_sigma_s=self._jitter.sigma_s(time_s), grey=grey)
+        )
         estimates = self._process(_REACH_S)
         if len(self._images) > _MAX_WAITING_IMAGES:
             self._images.popleft()
@@ -83,28 +95,20 @@ class Odometry:
         if len(self._images) > 1:
             logger.warning("The last %d images have no pose: the IMU ended before them.", len(self._images))
         self._images.clear()
-        return estimates + self._estimator.finish()
+        return estimates + self._schedule.drain() + self._loop.finish()
 
     def _process(self, reach_s: float) -> list[Estimate]:
         estimates = []
-        while self._images:
-            time_ns, image = self._images[0]
-            time_s = self._seconds(time_ns)
-            if time_s + self._estimator.time_offset_s > self._imu.last_s + reach_s:
-                break
-            self._images.popleft()
+        while self._images and self._images[0].time_s + self._loop.clock.offset_s <= self._imu.last_s + reach_s:
             self._frames += 1
-            estimates += self._estimator.process(time_ns, time_s, image)
+            estimates += self._schedule.add(self._images.popleft())
         return estimates
-
-    def _seconds(self, time_ns: int) -> float:
-        return (time_ns - (self._origin_ns or 0)) / 1e9
 
     def _accept(self, time_ns: int, stream: str) -> float:
         self._last_ns[stream] = time_ns
         if self._origin_ns is None:
             self._origin_ns = time_ns
-        return self._seconds(time_ns)
+        return (time_ns - self._origin_ns) / 1e9
 
     def _checked_stamp(self, time_ns: Any, stream: str) -> int:
         if self.status == Status.FINISHED:
@@ -121,7 +125,8 @@ class Odometry:
         return time_ns
 
     def _checked_image(self, image: ArrayLike) -> np.ndarray:
-        image, size = np.asarray(image), (self._camera.height, self._camera.width)
+        image = np.asarray(image)
+        size = (self._camera.height, self._camera.width)
         if image.shape not in (size, (*size, 1), (*size, 3)):
             raise InputError(f"The image has shape {image.shape}, but the calibration needs {size} or {(*size, 3)}.")
         if image.dtype != np.uint8:

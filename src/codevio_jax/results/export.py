@@ -27,7 +27,8 @@ def export_tum_rgbd(run_dir: Path | str, out: Path | str, max_sigma_m: float = m
 
     A depth that is less certain than `max_sigma_m`, or beyond what the format can hold, becomes 0: no measurement.
     """
-    run_dir, out = Path(run_dir), Path(out)
+    run_dir = Path(run_dir)
+    out = Path(out)
     if not max_sigma_m > 0:
         raise InputError(f"--max-sigma is {max_sigma_m:g} m, which would leave no depth. Give a positive value.")
     keyframes = _find_keyframes(run_dir)

@@ -32,7 +32,8 @@ class LineFile:
     """A new text file that grows by whole lines, each in the system's hands before `append` returns."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._size = path, 0
+        self._path = path
+        self._size = 0
         with _naming(path):
             self._file = path.open("xb", buffering=0)
 

@@ -11,8 +11,16 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.estimates import DepthMap
+from codevio_jax.mapping import PointCloud
 
 FORMAT_VERSION = 1
+
+_PLY_TYPES = {"float": "<f4", "uchar": "u1"}
+_PLY_PROPERTIES = {
+    **dict.fromkeys(("x", "y", "z", "nx", "ny", "nz"), "float"),
+    **dict.fromkeys(("red", "green", "blue"), "uchar"),
+    "sigma": "float",
+}
 
 
 def seconds_text(time_ns: int) -> str:
@@ -70,6 +78,22 @@ def _points_csv(depth_map: DepthMap) -> bytes:
     roles = {"input": depth_map.input_points, "tracked": depth_map.tracked_points}
     rows = [f"{x:.2f},{y:.2f},{z:.4f},{role}\n" for role, points in roles.items() for x, y, z in points.tolist()]
     return "".join(["x,y,depth,role\n", *rows]).encode()
+
+
+def ply_file(cloud: PointCloud) -> bytes:
+    vertices = np.empty(len(cloud), [(name, _PLY_TYPES[kind]) for name, kind in _PLY_PROPERTIES.items()])
+    columns = (*cloud.positions.T, *cloud.normals.T, cloud.grey, cloud.grey, cloud.grey, cloud.sigma_m)
+    for name, column in zip(_PLY_PROPERTIES, columns, strict=True):
+        vertices[name] = column
+    header = (
+        "ply",
+        "format binary_little_endian 1.0",
+        f"comment codevio map, format_version {FORMAT_VERSION}",
+        f"element vertex {len(cloud)}",
+        *(f"property {kind} {name}" for name, kind in _PLY_PROPERTIES.items()),
+        "end_header\n",
+    )
+    return "\n".join(header).encode() + vertices.tobytes()
 
 
 def pinhole_fields(camera: Camera) -> dict[str, float]:

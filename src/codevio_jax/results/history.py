@@ -20,13 +20,15 @@ class Thinned(Generic[Item]):
         self.items: list[Item] = []
         self.count = 0
         """How many were offered."""
-        self._limit, self._stride = limit, 1
+        self._limit = limit
+        self._stride = 1
 
     def offer(self, item: Item) -> None:
         if self.count % self._stride == 0:
             self.items.append(item)
             if len(self.items) > self._limit:
-                self.items, self._stride = self.items[::2], 2 * self._stride
+                self.items = self.items[::2]
+                self._stride = 2 * self._stride
         self.count += 1
 
 

@@ -31,12 +31,14 @@ def compare_with_truth(run_dir: Path, recording: Path, history: History) -> Comp
     if not has_ground_truth(recording):
         return None
     scores = evaluate_run(run_dir, recording, max_keyframes=_MAX_SCORED_KEYFRAMES)
-    estimates, known = history.estimates, scores.errors
+    estimates = history.estimates
+    known = scores.errors
     _, rows, known_rows = np.intersect1d([item.time_ns for item in estimates], known.times_ns, return_indices=True)
     run_from_truth = np.linalg.inv(known.truth_from_run.matrix)
     true = run_from_truth @ known.true[known_rows]
     first_fit = _fit_in_position_and_yaw(run_from_truth @ known.true[0], run_from_truth @ known.estimated[0])
-    true_positions, errors = np.full((len(estimates), 3), np.nan), np.full((len(estimates), 6), np.nan)
+    true_positions = np.full((len(estimates), 3), np.nan)
+    errors = np.full((len(estimates), 6), np.nan)
     true_positions[rows] = true[:, :3, 3]
     for row, true_pose in zip(rows, first_fit @ true, strict=True):
         errors[row] = _pose_error(estimates[row].pose, true_pose)

@@ -15,7 +15,7 @@ import numpy as np
 from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap, Estimate, Status
-from codevio_jax.results.mapping import DenseMap, PointCloud
+from codevio_jax.mapping import DenseMap, PointCloud
 
 _MAX_LIVE_POINTS = 100_000
 _KEYFRAMES_PER_MAP = 8  # The whole map is sent each time.
@@ -39,7 +39,8 @@ class LiveView:
 
     def __init__(self, window: bool = True, rrd: bool = False) -> None:
         self._rerun = _import_rerun()
-        self._window, self._rrd = window, rrd
+        self._window = window
+        self._rrd = rrd
         self._stream = self._rerun.RecordingStream("codevio", recording_id=uuid.uuid4())
         self._strip: list[np.ndarray] = []
         self._strips = self._keyframes = 0
@@ -68,7 +69,9 @@ class LiveView:
             self._stream.log(f"plots/{name}", self._rerun.Scalars(values))
 
     def show_keyframe(self, depth_map: DepthMap, dense_map: DenseMap) -> None:
-        rr, camera, pose = self._rerun, depth_map.camera, depth_map.world_from_camera
+        rr = self._rerun
+        camera = depth_map.camera
+        pose = depth_map.world_from_camera
         fx, fy, cx, cy = camera.intrinsics[:4]
         pinhole = rr.Pinhole(
             width=camera.width,
@@ -115,9 +118,11 @@ class LiveView:
 
     def _extend_path(self, estimate: Estimate) -> None:
         if estimate.status == Status.RESTARTED:
-            self._strip, self._strips = [], self._strips + 1
+            self._strip = []
+            self._strips = self._strips + 1
         elif len(self._strip) == _POSES_PER_STRIP:
-            self._strip, self._strips = self._strip[-1:], self._strips + 1
+            self._strip = self._strip[-1:]
+            self._strips = self._strips + 1
         self._strip.append(estimate.pose[:3, 3])
         strip = self._rerun.LineStrips3D([np.array(self._strip)], colors=_PATH_RGB, radii=0.012)
         self._stream.log(f"world/path/{self._strips}", strip)

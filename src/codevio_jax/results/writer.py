@@ -10,9 +10,9 @@ from typing import Self
 from codevio_jax.errors import EstimatorError
 from codevio_jax.estimates import DepthMap, Estimate, Status
 from codevio_jax.evaluation import Scores
+from codevio_jax.mapping import DenseMap, PointCloud
 from codevio_jax.results import folder, formats
 from codevio_jax.results.history import History
-from codevio_jax.results.mapping import DenseMap, PointCloud
 from codevio_jax.results.report import Content, render_report
 from codevio_jax.results.scoring import Comparison, compare_with_truth
 from codevio_jax.results.summary import RunSummary, summary_fields
@@ -47,8 +47,10 @@ class RunWriter:
         self, out: Path | str, overwrite: bool = False, keep_zero_code: bool = False, view: LiveView | None = None
     ) -> None:
         self._folder = folder.RunFolder(Path(out), overwrite)
-        self._keep_zero_code, self._view = keep_zero_code, view
-        self._history, self._map = History(), DenseMap()
+        self._keep_zero_code = keep_zero_code
+        self._view = view
+        self._history = History()
+        self._map = DenseMap()
         self._worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-results")
         self._queued: deque[Future[None]] = deque()
         self._trajectory: folder.LineFile | None = None
@@ -88,7 +90,8 @@ class RunWriter:
         cloud = self._write_map() if history.keyframes.count else None
         comparison, summary = self._score(truth, summary)
         report = self._folder.write(folder.REPORT, render_report(Content(summary, history, cloud, comparison)))
-        scores, map_points = comparison.scores if comparison else None, len(cloud or ())
+        scores = comparison.scores if comparison else None
+        map_points = len(cloud or ())
         self._folder.write(folder.SUMMARY, formats.json_file(summary_fields(summary, history, map_points, scores)))
         return RunOutcome(history.poses, history.keyframes.count, map_points, history.distance_m, scores, report)
 
@@ -116,7 +119,7 @@ class RunWriter:
 
     def _write_map(self) -> PointCloud:
         cloud = self._map.cloud()
-        self._folder.write(folder.MAP, cloud.ply())
+        self._folder.write(folder.MAP, formats.ply_file(cloud))
         if self._view is not None:
             self._view.show_map(cloud, self._history.last.time_ns)
         return cloud

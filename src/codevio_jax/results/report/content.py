@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from codevio_jax.estimates import DepthMap, Estimate, Status
+from codevio_jax.mapping import PointCloud
 from codevio_jax.results.history import History
-from codevio_jax.results.mapping import PointCloud
 from codevio_jax.results.scoring import Comparison
 from codevio_jax.results.summary import RunSummary
 

@@ -75,7 +75,8 @@ def _trajectory_note(content: Content) -> str:
 
 
 def _keyframes_note(content: Content) -> str:
-    shown, total = len(content.keyframes), content.history.keyframes.count
+    shown = len(content.keyframes)
+    total = content.history.keyframes.count
     selection = f" These are {shown} of the run's {total:,} keyframes, evenly spaced." if shown < total else ""
     final = " The final depth, which is the one saved, is the network's with all the points known by then."
     return f"Grey areas have no value.{final if completed_again(content.keyframes) else ''}{selection}"

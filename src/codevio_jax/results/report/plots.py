@@ -32,7 +32,8 @@ def trajectory_plots(content: Content) -> list[Plot]:
         sigmas = _sigmas(content)[:, 3:]
         panels = [(f"{name} (m)", 3 * sigma, None) for name, sigma in zip("xyz", sigmas.T, strict=True)]
         return [_from_above(content), _position(content), _bounds("Position uncertainty", content, panels)]
-    bounds, errors = 3 * _sigmas(content), content.comparison.errors
+    bounds = 3 * _sigmas(content)
+    errors = content.comparison.errors
     position = [(f"{name} (m)", bounds[:, 3 + i], errors[:, 3 + i]) for i, name in enumerate("xyz")]
     angles = [(f"about {name} (°)", np.degrees(bounds[:, i]), np.degrees(errors[:, i])) for i, name in enumerate("xyz")]
     return [

@@ -4,7 +4,7 @@ import base64
 
 import numpy as np
 
-from codevio_jax.results.mapping import PointCloud
+from codevio_jax.mapping import PointCloud
 from codevio_jax.results.report.content import Content
 from codevio_jax.results.report.plots import FONT, Json, numbers
 
@@ -69,7 +69,8 @@ def _packed(values: np.ndarray, dtype: str) -> str:
 def _layout(points: np.ndarray, cloud: PointCloud | None) -> Json:
     """A box of true proportions that stays put while points are cut away."""
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    centre, size = (low + high) / 2, 1.04 * np.maximum(high - low, max(0.2 * np.max(high - low), 0.5))
+    centre = (low + high) / 2
+    size = 1.04 * np.maximum(high - low, max(0.2 * np.max(high - low), 0.5))
     lines = {"gridcolor": "#343e4c", "zeroline": False, "showspikes": False, "color": "#8792a3", "nticks": 7}
     axes = {
         f"{name}axis": {"title": {"text": f"{name} (m)"}, "range": [middle - span / 2, middle + span / 2], **lines}

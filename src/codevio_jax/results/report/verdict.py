@@ -35,7 +35,8 @@ def judge(content: Content) -> Verdict:
 
 
 def verdict_html(content: Content) -> str:
-    verdict, summary = judge(content), content.summary
+    verdict = judge(content)
+    summary = content.summary
     figures = "".join(
         f"<div><dt>{label}</dt><dd>{value}<small>{remark}</small></dd></div>"
         for label, value, remark in _figures(content)
@@ -57,7 +58,9 @@ def clipped(text: str) -> str:
 
 
 def _findings(content: Content) -> Iterator[Verdict]:
-    history, summary, comparison = content.history, content.summary, content.comparison
+    history = content.history
+    summary = content.summary
+    comparison = content.comparison
     if history.last.status == Status.LOST:
         yield Verdict("bad", "Tracking was lost", "It never came back: the last poses only repeat the last good one.")
     if comparison and comparison.scores.poses.ate_m > max(_MAX_DRIFT * history.distance_m, _MIN_NOTABLE_ATE_M):
@@ -80,7 +83,8 @@ def _findings(content: Content) -> Iterator[Verdict]:
 
 def _figures(content: Content) -> Iterator[tuple[str, str, str]]:
     """Each as label, value and remark."""
-    history, summary = content.history, content.summary
+    history = content.history
+    summary = content.summary
     yield "Path", f"{history.distance_m:,.1f} m", f"{history.poses:,} poses in {history.duration_s:,.1f} s"
     if content.cloud is not None:
         yield "Map points", f"{len(content.cloud):,}", f"from {_counted(history.keyframes.count, 'depth map')}"
@@ -90,7 +94,9 @@ def _figures(content: Content) -> Iterator[tuple[str, str, str]]:
 
 
 def _score_figures(scores: Scores) -> Iterator[tuple[str, str, str]]:
-    poses, depth, dense_map = scores.poses, scores.depth, scores.map
+    poses = scores.poses
+    depth = scores.depth
+    dense_map = scores.map
     partly = f" over {poses.poses_with_truth / poses.poses:.0%} of the poses"
     yield "Position error", f"{poses.ate_m:.3f} m", "ATE" + (partly if poses.poses_with_truth < poses.poses else "")
     if depth is not None:

@@ -8,7 +8,7 @@ from results.made_up_runs import SMALL_CAMERA, depth_map, pose, slide, spoiled, 
 from scipy.spatial import KDTree
 
 from codevio_jax.calibration import Camera
-from codevio_jax.results.mapping import DenseMap
+from codevio_jax.mapping import DenseMap
 from codevio_jax.sim import Sensors, simulate_flight
 
 WIDE_CAMERA = Camera.pinhole(224, 224, 140.0, 140.0, 111.5, 111.5)

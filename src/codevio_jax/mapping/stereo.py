@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from codevio_jax.estimates import DepthMap
-from codevio_jax.results.mapping.view import View, camera_matrix, shrunk
+from codevio_jax.mapping.view import View, camera_matrix, shrunk
 
 _STEPS = np.linspace(-0.21, 0.21, 7, dtype=np.float32)  # of log inverse depth
 _WINDOW_PX = (5, 5)
@@ -68,10 +68,8 @@ def _merit(partner: _Partner, view: View, depth_m: float) -> float:
 def _matching_costs(view: View, texture: np.ndarray, partner: _Partner) -> np.ndarray:
     """(steps, height, width): minus the log likelihood of each depth. Equal where the partner cannot judge."""
     projection = partner.camera_matrix @ (partner.camera_from_world @ view.world_from_camera)[:3]
-    at_infinity, shift = (
-        np.tensordot(projection[:, :3], view.rays, 1),
-        projection[:, 3, None, None] * view.inverse_depth,
-    )
+    at_infinity = np.tensordot(projection[:, :3], view.rays, 1)
+    shift = projection[:, 3, None, None] * view.inverse_depth
     costs = np.empty((len(_STEPS), *texture.shape), np.float32)
     for cost, step in zip(costs, _STEPS, strict=True):
         x, y, z = at_infinity + shift * np.exp(step)

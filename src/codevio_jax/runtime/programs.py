@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-_SOURCES = ("calibration.py", "geometry/*.py", "filter/*.py", "depth/*.py", "odometry/*.py")
+_SOURCES = ("calibration.py", "geometry/*.py", "filter/*.py", "depth/*.py", "runtime/*.py")
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax")
 
 Built = tuple[list[Any], Any]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from codevio_jax.results.mapping.surface import lengths
+from codevio_jax.mapping.surface import lengths
 
 # Surfels are the columns of a float32 array with these rows.
 POSITION, NORMAL, GREY = slice(0, 3), slice(3, 6), 6

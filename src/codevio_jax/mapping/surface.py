@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from codevio_jax.results.mapping.view import View, camera_matrix
+from codevio_jax.mapping.view import View, camera_matrix
 
 MAX_RANGE_M = 20.0
 # The ramp from an edge to its background looks like a surface seen at a slant. So slant costs weight, and pixels at
@@ -26,9 +26,12 @@ class Surface:
 
     @classmethod
     def of(cls, view: View) -> "Surface":
-        depth, ray_lengths, planes = 1 / view.inverse_depth, lengths(view.rays), _planes(view)
+        depth = 1 / view.inverse_depth
+        ray_lengths = lengths(view.rays)
+        planes = _planes(view)
         normals = view.world_from_camera[:3, :3] @ (planes / -lengths(planes)).reshape(3, -1)
-        cosine, range_m = view.inverse_depth / (lengths(planes) * ray_lengths), depth * ray_lengths
+        cosine = view.inverse_depth / (lengths(planes) * ray_lengths)
+        range_m = depth * ray_lengths
         usable = view.seen & (cosine > _MIN_COSINE) & (range_m < MAX_RANGE_M)
         weight = usable * cosine**_SLANT_POWER / (view.relative_sigma * range_m) ** 2
         return cls(view, depth.ravel(), normals, weight.ravel())
@@ -62,7 +65,8 @@ class Surface:
 
 def _planes(view: View) -> np.ndarray:
     """On a plane, inverse depth is p . ray, where p is the plane's normal over its distance: so p is a gradient."""
-    (fx, fy), inverse_depth = view.camera.intrinsics[:2], view.inverse_depth
+    fx, fy = view.camera.intrinsics[:2]
+    inverse_depth = view.inverse_depth
     along_x = cv2.Sobel(inverse_depth, cv2.CV_32F, 1, 0, scale=fx / 8, borderType=cv2.BORDER_REPLICATE)
     along_y = cv2.Sobel(inverse_depth, cv2.CV_32F, 0, 1, scale=fy / 8, borderType=cv2.BORDER_REPLICATE)
     return np.stack([along_x, along_y, inverse_depth - along_x * view.rays[0] - along_y * view.rays[1]])

@@ -27,14 +27,16 @@ class DepthCamera:
 
     def locate(self, in_camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pixels of points or bearings (N, 3), and which of them lie in the map."""
-        ahead, pinhole = in_camera[:, 2] > 1e-6, np.array(self.camera.intrinsics[:4])
+        ahead = in_camera[:, 2] > 1e-6
+        pinhole = np.array(self.camera.intrinsics[:4])
         pixels = in_camera[:, :2] / np.where(ahead, in_camera[:, 2], 1.0)[:, None] * pinhole[:2] + pinhole[2:]
         return pixels, ahead & np.all((pixels > -0.5) & (pixels < self.camera.width - 0.5), axis=1)
 
 
 def _inner_view(camera: Camera) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest (x/z, y/z) of a rectangle that the image fills."""
-    along, corner = np.linspace(0, 1, 33), np.array([camera.width, camera.height])
+    along = np.linspace(0, 1, 33)
+    corner = np.array([camera.width, camera.height])
     bounds = np.empty((2, 2))
     for side, sign in enumerate((-1, 1)):
         for axis in range(2):

@@ -8,10 +8,10 @@ import cv2
 import numpy as np
 
 from codevio_jax.estimates import DepthMap
-from codevio_jax.results.mapping.point_cloud import PointCloud
-from codevio_jax.results.mapping.stereo import StereoCheck
-from codevio_jax.results.mapping.surface import MAX_RANGE_M, Surface, lengths
-from codevio_jax.results.mapping.surfels import (
+from codevio_jax.mapping.point_cloud import PointCloud
+from codevio_jax.mapping.stereo import StereoCheck
+from codevio_jax.mapping.surface import MAX_RANGE_M, Surface, lengths
+from codevio_jax.mapping.surfels import (
     AGAINST,
     BORN,
     GREY,
@@ -24,7 +24,7 @@ from codevio_jax.results.mapping.surfels import (
     SurfelStore,
     cell_keys,
 )
-from codevio_jax.results.mapping.view import coarse_view
+from codevio_jax.mapping.view import coarse_view
 
 _VOXEL_M = 0.05
 _GATE_SIGMAS = 1.8  # A wider gate averages an edge with what lies behind it.
@@ -38,8 +38,10 @@ _MAX_SIGMA_M, _ROOM_DEPTH_M = 0.19, 3.5
 
 class DenseMap:
     def __init__(self) -> None:
-        self._surfels, self._stereo = SurfelStore(), StereoCheck()
-        self._keyframes, self._tidied_at = 0, np.zeros((3, 1), np.float32)
+        self._surfels = SurfelStore()
+        self._stereo = StereoCheck()
+        self._keyframes = 0
+        self._tidied_at = np.zeros((3, 1), np.float32)
 
     def add(self, depth_map: DepthMap) -> None:
         if not np.isfinite(depth_map.world_from_camera).all():
@@ -64,7 +66,8 @@ class DenseMap:
     def _tidy(self, centre: np.ndarray) -> None:
         """This is what bounds memory by the volume seen."""
         self._surfels.recentre(centre, MAX_RANGE_M + _TIDY_DISTANCE_M)
-        near, self._tidied_at = self._surfels.near, centre
+        near = self._surfels.near
+        self._tidied_at = centre
         hopeful = (near[VIEWS] > 1) | (near[BORN] > self._keyframes - _PROBATION_KEYFRAMES)
         self._surfels.keep(_best_in_each_voxel(near, hopeful & (near[AGAINST] < near[WEIGHT])))
 
@@ -73,11 +76,14 @@ def _update(surfels: np.ndarray, surface: Surface) -> np.ndarray:
     """Change the surfels in place. Returns flags for the pixels that need no new surfel."""
     indices, pixels, z = surface.look_up(surfels[POSITION])
     seen = surfels.take(indices, axis=1)
-    rays, gap_m, weight = seen[POSITION] - surface.centre, surface.depth[pixels] - z, surface.weight[pixels]
+    rays = seen[POSITION] - surface.centre
+    gap_m = surface.depth[pixels] - z
+    weight = surface.weight[pixels]
     variance = (surface.view.relative_sigma.ravel()[pixels] * z) ** 2 + np.minimum(_sigma_m(seen), 0.1 * z) ** 2
     tolerance_m = _GATE_SIGMAS * np.sqrt(variance) + _VOXEL_M / 2
     facing = np.einsum("in,in->n", rays, seen[NORMAL]) < 0
-    agrees, seen_through = facing & (np.abs(gap_m) < tolerance_m), gap_m >= tolerance_m
+    agrees = facing & (np.abs(gap_m) < tolerance_m)
+    seen_through = gap_m >= tolerance_m
     seen[AGAINST] += weight * seen_through
     seen[WEIGHT] += weight * agrees
     seen[VIEWS] += agrees
@@ -101,9 +107,13 @@ def _new_surfels(surface: Surface, explained: np.ndarray, keyframe: int) -> np.n
     pixels = np.flatnonzero(vacant.ravel() & (surface.weight > 0))
     pixels = pixels[np.unique(cell_keys(surface.points(pixels), _VOXEL_M), return_index=True)[1]]
     surfels = np.zeros((ROWS, len(pixels)), np.float32)
-    surfels[POSITION], surfels[NORMAL] = surface.points(pixels), surface.normals[:, pixels]
-    surfels[GREY], surfels[RANGE] = view.grey.ravel()[pixels], surface.depth[pixels]
-    surfels[WEIGHT], surfels[VIEWS], surfels[BORN] = surface.weight[pixels], 1, keyframe
+    surfels[POSITION] = surface.points(pixels)
+    surfels[NORMAL] = surface.normals[:, pixels]
+    surfels[GREY] = view.grey.ravel()[pixels]
+    surfels[RANGE] = surface.depth[pixels]
+    surfels[WEIGHT] = surface.weight[pixels]
+    surfels[VIEWS] = 1
+    surfels[BORN] = keyframe
     return surfels
 
 
@@ -112,9 +122,11 @@ def _best_in_each_voxel(surfels: np.ndarray, eligible: np.ndarray) -> np.ndarray
     indices = np.flatnonzero(eligible)
     keys = cell_keys(surfels[POSITION], _VOXEL_M)[indices]
     order = np.argsort(keys, kind="stable")  # fast, since most are in order from the last time
-    indices, keys = indices[order], keys[order]
+    indices = indices[order]
+    keys = keys[order]
     voxels = np.cumsum(np.diff(keys, prepend=keys[:1]) != 0)
-    weights, heaviest = surfels[WEIGHT, indices], np.zeros(len(indices), np.float32)
+    weights = surfels[WEIGHT, indices]
+    heaviest = np.zeros(len(indices), np.float32)
     np.maximum.at(heaviest, voxels, weights)
     winners = np.flatnonzero(weights == heaviest[voxels])
     return indices[winners[np.diff(voxels[winners], prepend=-1) != 0]]

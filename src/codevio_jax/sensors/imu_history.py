@@ -6,6 +6,9 @@ import numpy as np
 
 from codevio_jax.calibration import ImuNoise
 
+GYRO, ACCEL = slice(0, 3), slice(3, 6)
+"""The parts of a reading."""
+
 _GAP_PERIODS, _SHORTEST_GAP_S = 4.0, 0.03
 # How far brisk motion strays from a straight line drawn across a gap, per second of gap: rad / s^2 and m / s^3.
 _UNSEEN_GYRO, _UNSEEN_ACCEL = 1.5, 6.0
@@ -16,17 +19,18 @@ class ImuHistory:
 
     def __init__(self, capacity: int = 1 << 15) -> None:
         """When full it keeps the newer half: by default 16 s at 1,000 Hz."""
-        self._times_s, self._readings, self._count = np.empty(capacity), np.empty((capacity, 6)), 0
+        self._times_s = np.empty(capacity)
+        self._readings = np.empty((capacity, 6))
+        self._count = 0
 
     def append(self, time_s: float, gyro: np.ndarray, accel: np.ndarray) -> None:
         if self._count == len(self._times_s):
             self._count = half = self._count // 2
-            self._times_s[:half], self._readings[:half] = self._times_s[-half:], self._readings[-half:]
-        self._times_s[self._count], self._readings[self._count, :3], self._readings[self._count, 3:] = (
-            time_s,
-            gyro,
-            accel,
-        )
+            self._times_s[:half] = self._times_s[-half:]
+            self._readings[:half] = self._readings[-half:]
+        self._times_s[self._count] = time_s
+        self._readings[self._count, GYRO] = gyro
+        self._readings[self._count, ACCEL] = accel
         self._count += 1
 
     @property

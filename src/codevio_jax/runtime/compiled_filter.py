@@ -1,5 +1,7 @@
 """The compiled filter: one transfer in, one dispatch and one transfer out for each frame."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from codevio_jax.filter import FilterConfig, FilterState, Frame, StepReport, step
-from codevio_jax.odometry.programs import Built, compiled, jit_anew
+from codevio_jax.runtime.programs import Built, compiled, jit_anew
 
 
 class _Packing:
@@ -28,8 +30,8 @@ def _pack(xp: Any, tree: Any) -> Any:
     return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=xp.float64)
 
 
-class FilterRunner:
-    """Holds the state on its device. `submit` returns at once, so the caller can work until it calls `result`."""
+class CompiledFilter:
+    """`filter.step` on a device, where the state stays."""
 
     def __init__(self, state: FilterState, frame: Frame, config: FilterConfig, device: jax.Device) -> None:
         """`state` and `frame` only give the shapes."""
@@ -39,25 +41,28 @@ class FilterRunner:
             example = jax.tree.map(np.asarray, (state, frame, config))
             (self._step,), self._reports = compiled("filter", example, device, lambda: _compile(example, device))
 
-    def reset(self, state: FilterState) -> None:
+    def put(self, state: FilterState) -> FilterState:
+        """The state on the device."""
         with jax.enable_x64():
-            self._state = jax.device_put(state, self._device)
+            return jax.device_put(state, self._device)
 
-    def submit(self, frame: Frame) -> None:
+    def step(self, state: FilterState, frame: Frame) -> tuple[FilterState, Callable[[], StepReport]]:
+        """Returns at once, having used up `state`. The second result waits for the report, as NumPy arrays."""
         with jax.enable_x64():
             packed = jax.device_put(_pack(np, frame), self._device)
-            self._state, self._report = self._step(self._state, packed, self._config)
+            state, report = self._step(state, packed, self._config)
+        return state, partial(self._fetch, report)
 
-    def result(self) -> StepReport:
-        """Of the last frame submitted, as NumPy arrays."""
+    def _fetch(self, report: Array) -> StepReport:
         with np.errstate(invalid="ignore"):
-            return self._reports.unpack(np.array(jax.device_get(self._report)))
+            return self._reports.unpack(np.array(jax.device_get(report)))
 
 
 def _compile(example: tuple[FilterState, Frame, FilterConfig], device: jax.Device) -> Built:
     sharding = jax.sharding.SingleDeviceSharding(device)
     state, frame, config = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), example)
-    frames, reports = _Packing(frame), []
+    frames = _Packing(frame)
+    reports = []
 
     def packed_step(state: FilterState, frame: Array, config: FilterConfig) -> tuple[FilterState, Array]:
         state, report = step(state, frames.unpack(frame), config)

@@ -13,7 +13,9 @@ class Stopwatch:
     @contextmanager
     def time(self, stage: str) -> Iterator[None]:
         """A stage inside another counts for the inner one only."""
-        outer_s, self._inner_s, start_s = self._inner_s, 0.0, time.perf_counter()
+        outer_s = self._inner_s
+        self._inner_s = 0.0
+        start_s = time.perf_counter()
         try:
             yield
         finally:

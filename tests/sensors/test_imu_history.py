@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from codevio_jax.calibration import ImuNoise
-from codevio_jax.imu import ImuHistory
+from codevio_jax.sensors.imu_history import ImuHistory
 
 SLOPES = np.arange(1.0, 7.0)
 

@@ -1,0 +1,60 @@
+"""What the front end gives for each image."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from codevio_jax.sensors.images import Image
+
+MIN_SHARED_TRACKS = 12
+"""With fewer, two images say nothing reliable about the motion between them."""
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The tracks in one image. A feature keeps its slot for life."""
+
+    time_s: float
+    """On the camera's clock."""
+    ids: np.ndarray
+    """-1 in an empty slot."""
+    pixels: np.ndarray
+    bearings: np.ndarray
+    keep: bool = False
+    """Stays in the filter's window. Only such an image starts new tracks."""
+    resting_s: float = 0.0
+    """For how long the camera has seemed not to move."""
+
+    @classmethod
+    def empty(cls, time_s: float, slots: int) -> "View":
+        return cls(time_s, ids=np.full(slots, -1), pixels=np.zeros((slots, 2)), bearings=np.zeros((slots, 3)))
+
+    @property
+    def track_count(self) -> int:
+        return int(np.sum(self.ids >= 0))
+
+    def shared_with(self, other: "View") -> np.ndarray:
+        return (self.ids == other.ids) & (self.ids >= 0)
+
+    def with_tracks(self, slots: np.ndarray, ids: np.ndarray, pixels: np.ndarray, bearings: np.ndarray) -> "View":
+        def filled(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+            table = table.copy()
+            table[slots] = values
+            return table
+
+        return replace(
+            self,
+            ids=filled(self.ids, ids),
+            pixels=filled(self.pixels, pixels),
+            bearings=filled(self.bearings, bearings),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TrackedImage:
+    image: Image
+    view: View
+
+    @property
+    def time_s(self) -> float:
+        return self.view.time_s

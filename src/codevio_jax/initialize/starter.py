@@ -1,0 +1,132 @@
+"""Chooses where the filter starts from: rest, motion, or its own past once the clocks' offset has been found."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from codevio_jax.filter import StepReport
+from codevio_jax.filter import layout as at
+from codevio_jax.frontend.recent import RecentImages
+from codevio_jax.frontend.standstill import allows_start
+from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
+from codevio_jax.initialize.clock import Clock
+from codevio_jax.initialize.moving import guess_gyro_bias, start_moving
+from codevio_jax.initialize.rotation import Pairs
+from codevio_jax.initialize.start import NotYet, Start, StartConfig
+from codevio_jax.initialize.still import start_still
+from codevio_jax.sensors.imu_history import ImuHistory
+
+REWIND_S = 2.5
+"""How much is run again with a new time offset."""
+
+_RETRY_S = 0.19
+_LONGEST_REST_S = 0.5
+_CALM_DOWN_S = 0.4
+_TRUSTED_GAIN_SIGMA = 0.001
+_RESTING_M_S = 0.05
+_KNOWN_BIAS_SIGMA = 0.005  # rad / s
+_REWIND_INFLATION = 1.5  # on a covariance that was reached with the wrong time offset
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """A start, and the images from there to the present, which the filter is to run through."""
+
+    start: Start
+    images: Sequence[TrackedImage]
+
+
+class Starter:
+    def __init__(self, imu: ImuHistory, recent: RecentImages, clock: Clock, config: StartConfig) -> None:
+        self._imu = imu
+        self._recent = recent
+        self._clock = clock
+        self._config = config
+        self._earliest_s = -np.inf
+        self._tried_s = -np.inf
+
+    def attempt(self, now: TrackedImage, ending_at: np.ndarray | None) -> Replay:
+        """A start whose window ends at a given pose, if there is one to continue from. Raises `NotYet`."""
+        if now.view.track_count < MIN_SHARED_TRACKS:
+            self._earliest_s = max(self._earliest_s, np.nextafter(now.time_s, np.inf))
+            raise NotYet("the images show too few corners")
+        if len(window := self._resting_window(now)) > 1:
+            return Replay(self._start_still(window).ending_at(ending_at), window)
+        window = self._window(now, self._config.window_max_s)
+        is_long_enough = bool(window) and now.time_s - window[0].time_s >= self._config.window_min_s
+        if not is_long_enough or now.time_s - self._tried_s < _RETRY_S:
+            raise NotYet
+        self._tried_s = now.time_s
+        return Replay(self._start_moving(window).ending_at(ending_at), window)
+
+    def rewind(self, window: Sequence[TrackedImage], first: StepReport, ending_at: np.ndarray | None) -> Replay | None:
+        """From rest the time offset shows only once the rig moves. If `window` shows another, it is to be run again.
+
+        `first` is the filter's report at its first image.
+        """
+        old_offset_s = self._clock.offset_s
+        # The oldest bias, since a filter with the wrong offset spoils its later ones.
+        gyro_bias = np.asarray(first.navigation.gyro_bias)
+        if not self._clock.search([image.view for image in window], self._imu, gyro_bias, _KNOWN_BIAS_SIGMA):
+            return None
+        later_s = self._clock.offset_s - old_offset_s
+        # A state that was reached in motion with the wrong offset is itself wrong.
+        if np.linalg.norm(first.navigation.velocity) > _RESTING_M_S:
+            with suppress(NotYet):
+                return Replay(self._start_moving(window).ending_at(ending_at), window)
+        return Replay(_former_state(first, later_s), window)
+
+    def forget_before(self, time_s: float) -> None:
+        """What made the filter diverge must not spoil the next start."""
+        self._earliest_s = time_s + _CALM_DOWN_S
+
+    def _resting_window(self, now: TrackedImage) -> list[TrackedImage]:
+        if not allows_start(now.view, self._imu, now.time_s + self._clock.offset_s, self._config.rest_s):
+            return []
+        return self._window(now, min(now.view.resting_s + 1e-6, _LONGEST_REST_S))
+
+    def _window(self, now: TrackedImage, length_s: float) -> list[TrackedImage]:
+        covered_s = self._imu.first_s - self._clock.offset_s - 1e-3
+        return self._recent.since(max(now.time_s - length_s, self._earliest_s, covered_s))
+
+    def _start_still(self, window: Sequence[TrackedImage]) -> Start:
+        first_s = window[0].time_s + self._clock.offset_s
+        last_s = window[-1].time_s + self._clock.offset_s
+        return self._with_fitting_gain(partial(start_still, self._imu, first_s, last_s))
+
+    def _start_moving(self, window: Sequence[TrackedImage]) -> Start:
+        try:
+            return self._solve_moving([image.view for image in window])
+        except np.linalg.LinAlgError:
+            raise NotYet("the tracks do not determine the motion") from None
+
+    def _solve_moving(self, views: Sequence[View]) -> Start:
+        config = self._config
+        calibration = self._clock.calibration
+        pairs = Pairs.of(views, calibration.imu_from_camera)
+        if len(pairs) < 2:
+            raise NotYet("the camera has moved too little, or too few corners can be tracked")
+        bias = guess_gyro_bias(pairs, self._imu, calibration.time_offset_s, config)
+        if not self._clock.is_settled and self._clock.search(views, self._imu, bias, config.gyro_bias_sigma):
+            offset_ms = 1000 * self._clock.offset_s
+            raise NotYet(f"the camera's clock is {offset_ms:+.0f} ms off the IMU's; trying again with that")
+        is_late = views[-1].time_s - views[0].time_s >= config.patience_s
+        max_scale_sigma = config.patient_scale_sigma if is_late else config.scale_sigma
+        return self._with_fitting_gain(partial(start_moving, views, self._imu, calibration, bias, max_scale_sigma))
+
+    def _with_fitting_gain(self, solve: Callable[[StartConfig], Start]) -> Start:
+        start = solve(replace(self._config, accel_scale_sigma=min(self._config.accel_scale_sigma, _TRUSTED_GAIN_SIGMA)))
+        return start if abs(start.gravity_error) < 1.5 * self._config.accel_bias_sigma else solve(self._config)
+
+
+def _former_state(report: StepReport, later_s: float) -> Start:
+    """A former state as a start, for an image that turned out to be `later_s` later."""
+    old = report.navigation
+    speed = float(np.linalg.norm(old.velocity))
+    covariance = np.array(report.covariance) * _REWIND_INFLATION
+    covariance[at.VELOCITY, at.VELOCITY] += np.eye(3) * (0.2 * speed) ** 2
+    covariance[at.ORIENTATION, at.ORIENTATION] += np.eye(3) * (min(speed, 0.5) * later_s) ** 2
+    return Start(old._replace(position=old.position + old.velocity * later_s), covariance, final_pose=np.eye(4))

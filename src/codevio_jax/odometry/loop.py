@@ -1,0 +1,173 @@
+"""An image's whole way through the estimator. `runtime/schedule.py` decides when each part of it runs."""
+
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from codevio_jax.calibration import Calibration, ImuNoise
+from codevio_jax.estimates import DepthMap, Estimate
+from codevio_jax.frontend.recent import RecentImages
+from codevio_jax.frontend.tracker import Tracker, turn_by_gyro
+from codevio_jax.frontend.view import TrackedImage
+from codevio_jax.initialize.clock import Clock
+from codevio_jax.initialize.start import NotYet
+from codevio_jax.initialize.starter import REWIND_S, Replay, Starter
+from codevio_jax.odometry import divergence
+from codevio_jax.odometry.config import Config
+from codevio_jax.odometry.filter_run import FilterRun, Machinery, PendingStep, Step
+from codevio_jax.odometry.inspection import RotationWatch
+from codevio_jax.odometry.publisher import Publisher
+from codevio_jax.runtime.schedule import Way
+from codevio_jax.runtime.stopwatch import Stopwatch
+from codevio_jax.sensors.images import Image
+from codevio_jax.sensors.imu_history import ImuHistory
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """For the first start. There is no pose."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """The filter is running."""
+
+    run: FilterRun
+    symptoms: divergence.Symptoms
+
+
+@dataclass(frozen=True, eq=False)
+class Lost:
+    """The filter has diverged. The last good estimate is held until a fresh start."""
+
+    held: Estimate
+
+
+class TrackingHint(NamedTuple):
+    gyro_bias: np.ndarray
+    offset_s: float
+
+
+class ImageLoop:
+    def __init__(self, calibration: Calibration, config: Config, imu: ImuHistory, stopwatch: Stopwatch) -> None:
+        self.tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend)
+        noise = ImuNoise(*map(max, astuple(calibration.imu_noise), astuple(config.min_imu_noise)))
+        as_tracked = replace(calibration, camera=self.tracker.camera, imu_noise=noise)
+        self.clock = Clock(as_tracked, config.start.max_time_offset_s)
+        self.publisher = Publisher(calibration, as_tracked.camera)
+        self._imu = imu
+        self._imu_from_camera = calibration.imu_from_camera
+        self._stopwatch = stopwatch
+        self._recent = RecentImages(max(config.start.window_max_s, REWIND_S))
+        self._starter = Starter(imu, self._recent, self.clock, config.start)
+        self._rotation_watch = RotationWatch(imu, self._recent, config.start.max_time_offset_s)
+        self._machinery = Machinery.compile(as_tracked, config, imu, stopwatch)
+        self._mode: Waiting | Tracking | Lost = Waiting()
+        self._gyro_bias = np.zeros(3)
+        self._last_tracked_s = np.inf
+
+    def track(self, image: Image, hint: TrackingHint) -> Callable[[], TrackedImage]:
+        """The first stage. The IMU must have reached the image by now."""
+        last_s = min(self._last_tracked_s, image.time_s)
+        self._last_tracked_s = image.time_s
+        turn = turn_by_gyro(self._imu, last_s, image.time_s, hint.offset_s, hint.gyro_bias, self._imu_from_camera)
+        return lambda: TrackedImage(image, self.tracker.track(image.time_s, image.grey, turn))
+
+    def estimate(self, now: TrackedImage) -> Way:
+        """All the other stages."""
+        self._remember(now)
+
+        start_kind = ""
+        match self._mode:
+            case Waiting() | Lost():
+                try:
+                    tracking, pending = self._start(now)
+                except NotYet as reason:
+                    return self._wait(now, str(reason))
+                start_kind = "from rest" if now.view.resting_s else "in motion"
+            case Tracking() as tracking:
+                tracking, pending = self._rewind_if_clock_is_off(now, tracking) or self._begin_step(now, tracking)
+
+        yield  # The filter is at work.
+
+        step = pending()
+        symptoms, fault = divergence.examine(tracking.symptoms, step.time_s, step.report, self.clock.is_settled)
+        if fault:
+            return self._give_up(step, fault, was_starting=bool(start_kind))
+        self._mode = replace(tracking, symptoms=symptoms)
+        self._learn_from(step)
+        return self.publisher.tracked(step, self._take_depth_maps(), start_kind)
+
+    def hint(self) -> TrackingHint:
+        return TrackingHint(self._gyro_bias, self.clock.offset_s)
+
+    def finish(self) -> list[Estimate]:
+        keyframes = self._machinery.keyframes
+        with self._stopwatch.time("depth"):
+            depth_maps = keyframes.finish() if keyframes else []
+        return self.publisher.finished(depth_maps)
+
+    def _remember(self, now: TrackedImage) -> None:
+        self._recent.add(now)
+        with self._stopwatch.time("start"):
+            self._rotation_watch.look(now.time_s, self.clock.calibration)
+
+    def _start(self, now: TrackedImage) -> tuple[Tracking, PendingStep]:
+        with self._stopwatch.time("start"):
+            held_pose = self._mode.held.pose if isinstance(self._mode, Lost) else None
+            return self._replay(self._starter.attempt(now, ending_at=held_pose))
+
+    def _wait(self, now: TrackedImage, reason: str) -> list[Estimate]:
+        self.publisher.waiting(now.image, self.clock.offset_s, reason)
+        if isinstance(self._mode, Lost):
+            return self.publisher.hold(self._mode.held, now.image, self.clock.offset_s)
+        return []
+
+    def _begin_step(self, now: TrackedImage, tracking: Tracking) -> tuple[Tracking, PendingStep]:
+        return tracking, tracking.run.begin_step(now, self.clock.offset_s)
+
+    def _rewind_if_clock_is_off(self, now: TrackedImage, tracking: Tracking) -> tuple[Tracking, PendingStep] | None:
+        if not now.view.keep or not self.clock.is_search_due(now.time_s):
+            return None
+        steps = [step for step in tracking.run.recent_steps if step.time_s >= now.time_s - REWIND_S]
+        if not steps:
+            return None
+        with self._stopwatch.time("start"):
+            window = [*(step.tracked for step in steps), now]
+            last_good = self.publisher.last_good
+            replay = self._starter.rewind(window, steps[0].report, ending_at=last_good.pose if last_good else None)
+            if replay is None:
+                return None
+            self.publisher.clock_moved(now.image, self.clock.offset_s)
+            return self._replay(replay)
+
+    def _replay(self, replay: Replay) -> tuple[Tracking, PendingStep]:
+        """A new run of the filter, up to the newest image."""
+        *earlier, now = replay.images
+        run = FilterRun(self._machinery, replay.start, self.clock.calibration, first_s=replay.images[0].time_s)
+        for tracked in earlier:
+            run.begin_step(tracked, self.clock.offset_s)()
+        return self._begin_step(now, Tracking(run, divergence.Symptoms()))
+
+    def _give_up(self, step: Step, fault: str, was_starting: bool) -> list[Estimate]:
+        last_good = self.publisher.last_good
+        self._mode = Waiting() if last_good is None else Lost(last_good)
+        self._gyro_bias = np.zeros(3)
+        self._starter.forget_before(step.time_s)
+        if self._machinery.keyframes:
+            self._machinery.keyframes.clear()
+        if was_starting:
+            return self._wait(step.tracked, f"a start failed: {fault}")
+        self.publisher.lost(step, fault)
+        return self._wait(step.tracked, "")
+
+    def _learn_from(self, step: Step) -> None:
+        self._gyro_bias = np.asarray(step.report.navigation.gyro_bias)
+        self.clock.follow(float(step.report.rig.time_offset_s))
+
+    def _take_depth_maps(self) -> list[DepthMap]:
+        keyframes = self._machinery.keyframes
+        with self._stopwatch.time("depth"):
+            return keyframes.take_depth_maps() if keyframes else []

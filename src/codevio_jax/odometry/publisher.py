@@ -1,0 +1,134 @@
+"""Turns what happened into the estimates, the status and the events that users see."""
+
+import logging
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from codevio_jax.calibration import Calibration, Camera
+from codevio_jax.estimates import DepthMap, Estimate, Event, Status
+from codevio_jax.filter import layout as at
+from codevio_jax.filter.state import Rig
+from codevio_jax.geometry.host_rotations import pose_matrix
+from codevio_jax.odometry.filter_run import Step
+from codevio_jax.sensors.images import Image
+
+logger = logging.getLogger(__name__)
+
+_MAX_EVENTS = 10_000
+_COASTING_S = 0.5  # without a single accepted track
+_MIN_REST_BREAK_S = 0.3  # a shorter break does not end a stand-still
+
+
+class Publisher:
+    def __init__(self, calibration: Calibration, tracked_camera: Camera) -> None:
+        self.status = Status.INITIALIZING
+        self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
+        self.last_good: Estimate | None = None
+        """The newest estimate that the images bore out."""
+        self._calibration = calibration
+        self._tracked_camera = tracked_camera
+        self._last: Estimate | None = None
+        self._waiting_reason = ""
+        self._corrected_s = -np.inf
+        self._still_s = -np.inf
+        self._unsent: list[DepthMap] = []
+
+    def waiting(self, image: Image, offset_s: float, reason: str) -> None:
+        if not self.events:
+            self._note(image, offset_s, "waiting", "for rest, or for enough motion")
+        if reason and reason != self._waiting_reason:
+            self._waiting_reason = reason
+            self._note(image, offset_s, "waiting", reason)
+            logger.info("Waiting to start at %.1f s: %s.", image.time_s, reason)
+
+    def hold(self, held: Estimate, image: Image, offset_s: float) -> list[Estimate]:
+        estimate = replace(
+            held,
+            time_ns=image.imu_time_ns(offset_s),
+            image_time_ns=image.stamp_ns,
+            status=Status.LOST,
+            velocity=np.zeros(3),
+            landmarks=0,
+        )
+        return self._send(estimate)
+
+    def lost(self, step: Step, fault: str) -> None:
+        self._note(step.tracked.image, step.offset_s, "lost", fault)
+        logger.warning("Lost at %.1f s: %s. Holding the last good pose until a fresh start.", step.time_s, fault)
+
+    def clock_moved(self, image: Image, offset_s: float) -> None:
+        self._note(image, offset_s, "time-offset", f"{1000 * offset_s:+.0f} ms, from the images' rotation")
+        logger.info("Images are taken %+.0f ms after their stamps, on the IMU's clock.", 1000 * offset_s)
+
+    def tracked(self, step: Step, depth_maps: Sequence[DepthMap], start_kind: str) -> list[Estimate]:
+        """`start_kind` is empty unless this is the first step after a start."""
+        report = step.report
+        navigation = report.navigation
+        self._unsent += depth_maps
+        estimate = Estimate(
+            time_ns=step.tracked.image.imu_time_ns(step.offset_s),
+            image_time_ns=step.tracked.image.stamp_ns,
+            status=self._status_after(step, start_kind),
+            pose=pose_matrix(navigation.world_from_imu, navigation.position),
+            covariance=np.array(report.covariance[at.POSE, at.POSE]),
+            velocity=np.array(navigation.velocity),
+            gyro_bias=np.array(navigation.gyro_bias),
+            accel_bias=np.array(navigation.accel_bias),
+            calibration=self._refined_calibration(report.rig),
+            tracks=step.tracked.view.track_count,
+            landmarks=int(np.sum(report.landmarks.ids >= 0)),
+        )
+        if start_kind or report.update.still or report.update.accepted > 2 * report.update.refused:
+            self.last_good = estimate
+        self._waiting_reason = ""
+        return self._send(estimate)
+
+    def finished(self, depth_maps: Sequence[DepthMap]) -> list[Estimate]:
+        self.status = Status.FINISHED
+        remaining = (*self._unsent, *depth_maps)
+        return [replace(self._last, status=Status.FINISHED, depth_maps=remaining)] if self._last and remaining else []
+
+    def _status_after(self, step: Step, start_kind: str) -> Status:
+        image = step.tracked.image
+        update = step.report.update
+        if start_kind or update.accepted or update.still:
+            self._corrected_s = step.time_s
+        if start_kind:
+            self._note(image, step.offset_s, "restarted" if self._last else "start", start_kind)
+            if self._last:
+                return Status.RESTARTED
+        if update.still:
+            if self._still_s == -np.inf:
+                self._note(image, step.offset_s, "stand-still")
+            self._still_s = step.time_s
+            return Status.STILL
+        if self._still_s > -np.inf and step.time_s - self._still_s > _MIN_REST_BREAK_S:
+            self._still_s = -np.inf
+            self._note(image, step.offset_s, "moving")
+        return Status.COASTING if step.time_s - self._corrected_s > _COASTING_S else Status.TRACKING
+
+    def _refined_calibration(self, rig: Rig) -> Calibration:
+        stated = self._calibration
+        as_tracked = replace(self._tracked_camera, intrinsics=tuple(rig.lens[at.INTRINSICS].tolist()))
+        return replace(
+            stated,
+            camera=as_tracked.resized(stated.camera.width, stated.camera.height),
+            imu_from_camera=pose_matrix(rig.imu_from_camera, rig.camera_in_imu),
+            time_offset_s=float(rig.time_offset_s),
+        )
+
+    def _send(self, estimate: Estimate) -> list[Estimate]:
+        """Stamps only rise: after the time offset has jumped back, the images that it overtook get no estimate."""
+        if self._last and estimate.time_ns <= self._last.time_ns:
+            return []
+        self._last = estimate
+        self.status = estimate.status
+        depth_maps = tuple(self._unsent)
+        self._unsent = []
+        return [replace(estimate, depth_maps=depth_maps) if depth_maps else estimate]
+
+    def _note(self, image: Image, offset_s: float, kind: str, detail: str = "") -> None:
+        self.events.append(Event(image.imu_time_ns(offset_s), kind, detail))

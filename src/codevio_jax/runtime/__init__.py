@@ -1,0 +1,1 @@
+"""Where and when things run: devices, compiled programs, threads and delays, and the stopwatch."""

@@ -1,0 +1,113 @@
+"""Every thread and delay of the estimator.
+
+    tracker, on its thread     image k + 1 + lookahead
+    filter, on its device      image k
+    network, on its device     a keyframe, for NETWORK_DELAY images
+
+The delays are counted in images and not in time, so a run's results depend neither on the machine nor on the lookahead.
+"""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Generic, Protocol, TypeVar
+
+from codevio_jax.estimates import Estimate
+from codevio_jax.runtime.stopwatch import Stopwatch
+
+MAX_LOOKAHEAD = 4
+HINT_DELAY = MAX_LOOKAHEAD + 1
+"""Images from the filter's finding a gyro bias and a time offset to the tracker's using them."""
+NETWORK_DELAY = 2
+"""Images from asking the network to needing its answer."""
+
+Image = TypeVar("Image", contravariant=True)
+Hint = TypeVar("Hint")
+Tracked = TypeVar("Tracked")
+Item = TypeVar("Item")
+
+Way = Generator[None, None, list[Estimate]]
+"""One image's way through the estimator. It yields once if it has to wait for the filter, and returns estimates."""
+
+
+class Stages(Protocol[Image, Hint, Tracked]):
+    """The estimation, which knows nothing of when it is run."""
+
+    def hint(self) -> Hint:
+        """What the tracker is to learn from the filter."""
+
+    def track(self, image: Image, hint: Hint) -> Callable[[], Tracked]:
+        """The tracker's work on an image, ready for another thread."""
+
+    def estimate(self, image: Tracked) -> Way: ...
+
+
+class Schedule(Generic[Image, Hint, Tracked]):
+    def __init__(
+        self, stages: Stages[Image, Hint, Tracked], stopwatch: Stopwatch, *, lookahead: int, overlap: bool
+    ) -> None:
+        self._stages = stages
+        self._stopwatch = stopwatch
+        self._lookahead = lookahead
+        self._overlap = overlap
+        self._tracker_thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-tracker")
+        self._being_tracked: deque[Future[Tracked]] = deque()
+        self._hints = deque([stages.hint()] * HINT_DELAY)
+        self._paused: Way | None = None
+
+    def add(self, image: Image) -> list[Estimate]:
+        """The estimates that have become ready, which are those of earlier images unless `overlap` is off."""
+        work = self._stages.track(image, self._hints.popleft())
+        self._being_tracked.append(self._tracker_thread.submit(work))
+        return self._catch_up(self._lookahead)
+
+    def drain(self) -> list[Estimate]:
+        return self._catch_up(0) + self._resume()
+
+    def _catch_up(self, lookahead: int) -> list[Estimate]:
+        estimates = []
+        while len(self._being_tracked) > lookahead:
+            with self._stopwatch.time("tracking"):
+                tracked = self._being_tracked.popleft().result()
+            estimates += self._resume()
+            estimates += self._run_until_pause(self._stages.estimate(tracked))
+            self._hints.append(self._stages.hint())
+            if not self._overlap:
+                estimates += self._resume()
+        return estimates
+
+    def _resume(self) -> list[Estimate]:
+        way = self._paused
+        self._paused = None
+        return [] if way is None else self._run_until_pause(way)
+
+    def _run_until_pause(self, way: Way) -> list[Estimate]:
+        try:
+            next(way)
+        except StopIteration as end:
+            return end.value
+        self._paused = way
+        return []
+
+
+class NetworkDelay(Generic[Item]):
+    """Holds work that the network has been given, until it has had its time."""
+
+    def __init__(self) -> None:
+        self._images = 0
+        self._items: deque[tuple[int, Item]] = deque()
+
+    def count_image(self) -> None:
+        self._images += 1
+
+    def put(self, item: Item) -> None:
+        self._items.append((self._images + NETWORK_DELAY, item))
+
+    def take(self, *, all_of_them: bool = False) -> Iterator[Item]:
+        """Those that are due, oldest first."""
+        while self._items:
+            due, item = self._items[0]
+            if due > self._images and not all_of_them:
+                return
+            self._items.popleft()
+            yield item

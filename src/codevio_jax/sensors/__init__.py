@@ -1,0 +1,1 @@
+"""The IMU's history, and the sensors' streams as the estimator takes them."""
