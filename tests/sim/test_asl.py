@@ -66,7 +66,8 @@ def test_a_simulation_can_be_followed(written):
 def test_every_lens_reads_back(tmp_path, camera):
     for sensor in ("cam0", "imu0", "depth0", "state_groundtruth_estimate0"):
         (tmp_path / sensor).mkdir()
-    _write_sensor_files(tmp_path, simulate_flight(seconds=1, sensors=Sensors(camera=camera)))
+    flight = simulate_flight(seconds=1, sensors=Sensors(camera=camera))
+    _write_sensor_files(tmp_path, flight.stated_calibration, flight.sensors)
     assert read_asl_calibration(tmp_path).camera == camera
 
 

@@ -133,3 +133,22 @@ def test_tracks_have_the_pixel_noise_asked_for():
     flight = simulate_flight(seconds=2)
     exact, noisy = simulate_tracks(flight, 100, 0.0, 3), simulate_tracks(flight, 100, 0.7, 3)
     assert (noisy.pixels - exact.pixels)[exact.ids >= 0].std() == pytest.approx(0.7, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_looking_around_turns_widely_on_one_spot_after_two_seconds_of_rest(seed):
+    flight = simulate_flight(seconds=30, seed=seed, sensors=PERFECT, pattern="look-around")
+    poses = flight.state_at(flight.imu.times_ns).world_from_imu
+    assert np.abs(flight.imu.gyro[:400]).max() < 1e-9
+    assert np.ptp(poses[:, :3, 3], axis=0).max() < 0.02
+    assert Rotation.from_matrix(poses[0, :3, :3].T @ poses[:, :3, :3]).magnitude().max() > 1
+    assert flight.room.clearance(poses[:, :3, 3]).min() > 0.3
+
+
+def test_a_hover_climbs_and_then_stays_without_ever_being_still():
+    flight = simulate_flight(seconds=30, pattern="hover")
+    start, hovering = flight.state_at(flight.imu.times_ns[0]), flight.state_at(flight.imu.times_ns[800:])
+    places = hovering.world_from_imu[:, :3, 3]
+    assert places[:, 2].mean() - start.world_from_imu[2, 3] == pytest.approx(0.4, abs=0.02)
+    assert np.ptp(places, axis=0).max() < 0.05
+    assert 0.01 < np.median(np.linalg.norm(hovering.velocity, axis=1)) < 0.05

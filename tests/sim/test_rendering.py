@@ -102,3 +102,19 @@ def test_an_image_does_not_depend_on_what_was_rendered_before(flight):
     first = flight.render(77)[0]
     flight.render(5)
     np.testing.assert_array_equal(flight.render(77)[0], first)
+
+
+def test_a_rolling_shutter_takes_each_row_from_the_pose_at_its_own_time(flight, rasterizer_for):
+    rasterizer, inner = rasterizer_for(SMALL), np.s_[10:-10]
+
+    def poses(at_s):
+        return flight.motion.world_from_imu(at_s) @ flight.calibration.imu_from_camera
+
+    rolling, whole = (Imager(rasterizer, replace(IDEAL, readout_s=s), np.random.default_rng(0)) for s in (0.1, 0))
+    image, depth = rolling.capture(poses, 5.0, 0)
+    unskewed = whole.capture(poses, 5.0, 0)[0]
+    for row in (15, 40, 120, 145):
+        true_image, true_depth = whole.capture(poses, 5.0 + 0.1 * (row - 79.5) / 160, 0)
+        error, skew = (cv2.absdiff(one, true_image)[row, inner].mean() for one in (image, unskewed))
+        assert error < 0.3 * skew
+        assert np.median(np.abs(depth / true_depth - 1)[row, inner]) < 2e-3

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import tyro
 
@@ -16,7 +16,9 @@ class _Options:
     out: Path
     """The folder to write."""
     motion: Path | None = None
-    """Follow this ASL recording's ground truth, with its calibration. Without it: stand still, then tour the room."""
+    """Follow this ASL recording's ground truth, with its calibration. Without it: fly --pattern."""
+    pattern: Literal["tour", "look-around", "hover"] = "tour"
+    """After a rest: fly laps of the room, turn by hand on one spot, or climb a little and stay."""
     seconds: float | None = None
     """How long to fly. By default 12 s, or the whole of --motion."""
     seed: int = 0
@@ -30,16 +32,31 @@ class _Options:
     """Instead of the sensors' own."""
     time_offset_s: float | None = None
     """Instead of the sensors' own. An image stamped t is taken at t + this on the IMU's clock."""
+    readout_s: float | None = None
+    """Give the camera a rolling shutter that takes this long from the first row to the last."""
+    fault: Annotated[tuple[str, ...], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="FAULT")] = ()
+    """KIND[,size=N][,start_s=S][,seconds=S]; may be repeated. The kinds: vibration, imu-decimated, imu-bursts,
+    imu-jitter, imu-disordered, imu-held, imu-dropout, imu-filled, knock, vibration-clips, accel-negated, accel-swapped,
+    noise-misstated, frames-dropped, frames-jitter, frames-repeated, camera-frozen, blank, clock-drift, clock-step,
+    focal-wrong, rectified. Or random, which is drawn from --seed."""
     overwrite: bool = False
     """Replace an earlier simulation in --out. Files that codevio did not write are never removed."""
 
 
 def main(arguments: list[str]) -> None:
     options = tyro.cli(_Options, args=arguments, prog="codevio simulate", config=(tyro.conf.FlagCreatePairsOff,))
-    from codevio_jax.sim import PRESETS, write_recording
+    from codevio_jax.sim import PRESETS, Fault, simulate_flight, spoil, write_recording
 
-    changes = {name: getattr(options, name) for name in ("image_rate_hz", "imu_rate_hz", "time_offset_s")}
+    changes = {name: getattr(options, name) for name in ("image_rate_hz", "imu_rate_hz", "time_offset_s", "readout_s")}
     sensors = replace(PRESETS[options.sensors], **{name: new for name, new in changes.items() if new is not None})
+    faults: list[Fault] = []
+    for text in options.fault:
+        if text == "random":
+            plan = simulate_flight(motion=options.motion, seconds=options.seconds, seed=options.seed, sensors=sensors)
+            flight_s = (plan.imu.times_ns[-1] - plan.capture_times_ns[0]) / 1e9
+            faults.append(Fault.random(options.seed + len(faults), float(flight_s)))
+        else:
+            faults.append(Fault.parse(text))
     with progress_bar("Rendering") as progress:
         flight = write_recording(
             options.out,
@@ -47,7 +64,12 @@ def main(arguments: list[str]) -> None:
             seconds=options.seconds,
             seed=options.seed,
             sensors=sensors,
+            pattern=options.pattern,
+            faults=faults,
             overwrite=options.overwrite,
             progress=progress,
         )
-    print(f"Wrote {len(flight.image_times_ns)} images and {len(flight.imu.times_ns)} IMU samples to {options.out}")
+    written = spoil(flight, faults)
+    print(f"Wrote {len(written.image_times_ns)} images and {len(written.imu.times_ns)} IMU samples to {options.out}")
+    for fault in faults:
+        print(f"Fault: {fault}")

@@ -1,7 +1,7 @@
 """Writes a flight as an ASL recording."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,12 @@ import numpy as np
 import yaml
 from scipy.spatial.transform import Rotation
 
-from codevio_jax.calibration import Camera, ImuNoise
+from codevio_jax.calibration import Calibration, Camera, ImuNoise
 from codevio_jax.errors import InputError
+from codevio_jax.sim.delivery import Delivery
+from codevio_jax.sim.faults import Fault, spoil
 from codevio_jax.sim.flight import Flight, simulate_flight
+from codevio_jax.sim.motion import Pattern
 from codevio_jax.sim.scan import Scan
 from codevio_jax.sim.sensors import PRESETS, Sensors
 
@@ -38,31 +41,38 @@ def write_recording(
     seconds: float | None = None,
     seed: int = 0,
     sensors: Sensors = PRESETS["clean"],
+    pattern: Pattern = "tour",
+    faults: Sequence[Fault] = (),
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Flight:
     """Write the flight of `simulate_flight` to the folder `out`, with true poses, exact depth and a point cloud.
 
+    `faults` spoil the sensors' files, but neither the truth nor the flight that is returned.
     `overwrite` replaces an earlier simulation there, and nothing else. `progress` is called with (done, total) images.
     """
-    out, flight = Path(out), simulate_flight(motion=motion, seconds=seconds, seed=seed, sensors=sensors)
-    stamps_ns, root = flight.image_times_ns.tolist(), out / "mav0"
+    flight = simulate_flight(motion=motion, seconds=seconds, seed=seed, sensors=sensors, pattern=pattern)
+    delivery = spoil(flight, faults)
+    out = Path(out)
+    root = out / "mav0"
+    stamps_ns = delivery.image_times_ns.tolist()
     _make_room(out, stamps_ns, overwrite)
-    _write_manifest(out / _MANIFEST, flight, motion)
+    _write_manifest(out / _MANIFEST, delivery, motion, pattern, faults)
     for folder in {path.parent for path in _files(out, stamps_ns)}:
         folder.mkdir(parents=True, exist_ok=True)
     scan = Scan(flight)
-    for index, stamp_ns in enumerate(stamps_ns):
-        image, depth = flight.render(index)
-        scan.add(index, depth)
+    for index, (stamp_ns, picture) in enumerate(zip(stamps_ns, delivery.pictures.tolist(), strict=True)):
+        image, depth = flight.render(picture)
+        scan.add(picture, depth)
+        image, depth = delivery.retouched(picture, image), delivery.retouched(picture, depth)
         _write_png(root / _CAMERA / "data" / f"{stamp_ns}.png", image, compress=False)
         _write_png(root / _DEPTH / "data" / f"{stamp_ns}.png", _millimetres(depth), compress=True)
         if progress:
             progress(index + 1, len(stamps_ns))
     (root / _CLOUD).write_bytes(scan.ply())
     # The tables come last, so that an interrupted simulation does not pass for a recording.
-    _write_sensor_files(root, flight)
-    _write_tables(root, flight)
+    _write_sensor_files(root, delivery.stated_calibration, sensors)
+    _write_tables(root, delivery)
     return flight
 
 
@@ -106,15 +116,25 @@ def _earlier_files(out: Path) -> list[Path]:
     return files
 
 
-def _write_manifest(path: Path, flight: Flight, motion: str | Path | None) -> None:
-    manifest = {
+def _write_manifest(
+    path: Path, delivery: Delivery, motion: str | Path | None, pattern: Pattern, faults: Sequence[Fault]
+) -> None:
+    flight = delivery.flight
+    manifest: dict[str, Any] = {
         "format_version": _FORMAT_VERSION,
         "seed": flight.seed,
         "motion": Path(motion).resolve().name if motion else None,
         "sensors": asdict(flight.sensors),
         "true_calibration": asdict(flight.calibration),
-        "image_stamps_ns": flight.image_times_ns,
+        "image_stamps_ns": delivery.image_times_ns,
     }
+    # What was not asked for is not listed, so that a seed gives the same file in every version.
+    if not flight.sensors.readout_s:
+        del manifest["sensors"]["readout_s"]
+    if pattern != "tour":
+        manifest["pattern"] = pattern
+    if faults:
+        manifest["faults"] = [asdict(fault) for fault in faults]
     path.write_text(json.dumps(manifest, indent=1, default=lambda array: array.tolist()), encoding="utf-8")
 
 
@@ -130,8 +150,7 @@ def _write_png(path: Path, image: np.ndarray, *, compress: bool) -> None:
     path.write_bytes(cv2.imencode(".png", image, options)[1].tobytes())
 
 
-def _write_sensor_files(root: Path, flight: Flight) -> None:
-    stated, sensors = flight.stated_calibration, flight.sensors
+def _write_sensor_files(root: Path, stated: Calibration, sensors: Sensors) -> None:
     camera = {"rate_hz": sensors.image_rate_hz, **_lens_fields(stated.camera)}
     depth = {"format_version": _FORMAT_VERSION, "comment": "z-depth of each cam0 pixel in 16-bit millimetres", **camera}
     _write_yaml(root / _CAMERA, "camera", stated.imu_from_camera, camera)
@@ -175,14 +194,16 @@ def _write_yaml(folder: Path, sensor_type: str, imu_from_sensor: np.ndarray, fie
     (folder / "sensor.yaml").write_text(text, encoding="utf-8")
 
 
-def _write_tables(root: Path, flight: Flight) -> None:
-    imu, names = flight.imu, [[f"{stamp_ns}.png"] for stamp_ns in flight.image_times_ns]
-    pose, velocity, gyro_bias, accel_bias = flight.state_at(imu.times_ns)
+def _write_tables(root: Path, delivery: Delivery) -> None:
+    flight, imu = delivery.flight, delivery.imu
+    names = [[f"{stamp_ns}.png"] for stamp_ns in delivery.image_times_ns]
+    pictures, first_showings = np.unique(delivery.pictures, return_index=True)
+    pose, velocity, gyro_bias, accel_bias = flight.state_at(flight.imu.times_ns)
     quaternion_wxyz = np.roll(Rotation.from_matrix(pose[:, :3, :3]).as_quat(), 1, axis=1)
     truth = np.hstack([pose[:, :3, 3], quaternion_wxyz, velocity, gyro_bias, accel_bias])
-    _write_table(root / _TRUTH, _TRUTH_COLUMNS, imu.times_ns, _decimals(truth))
-    _write_table(root / _DEPTH, ["filename"], flight.capture_times_ns, names)
-    _write_table(root / _CAMERA, ["filename"], flight.image_times_ns, names)
+    _write_table(root / _TRUTH, _TRUTH_COLUMNS, flight.imu.times_ns, _decimals(truth))
+    _write_table(root / _DEPTH, ["filename"], flight.capture_times_ns[pictures], [names[i] for i in first_showings])
+    _write_table(root / _CAMERA, ["filename"], delivery.image_times_ns, names)
     _write_table(root / _IMU, _IMU_COLUMNS, imu.times_ns, _decimals(np.hstack([imu.gyro, imu.accel])))
 
 

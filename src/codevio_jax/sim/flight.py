@@ -19,7 +19,7 @@ from codevio_jax.sim.atlas import paint_atlas
 from codevio_jax.sim.furniture import draw_room
 from codevio_jax.sim.imaging import Imager
 from codevio_jax.sim.imu import ImuReadings, measure
-from codevio_jax.sim.motion import Motion, follow, tour
+from codevio_jax.sim.motion import PATTERNS, Motion, Pattern, follow
 from codevio_jax.sim.raster import Rasterizer
 from codevio_jax.sim.room import Room
 from codevio_jax.sim.sensors import PRESETS, Sensors, default_rig
@@ -108,16 +108,17 @@ def simulate_flight(
     seconds: float | None = None,
     seed: int = 0,
     sensors: Sensors = PRESETS["clean"],
+    pattern: Pattern = "tour",
 ) -> Flight:
     """A flight through a room drawn from `seed`.
 
     `motion` is an ASL recording whose ground truth and calibration to follow, whole unless `seconds` is given. Without
-    it the flight stands still for a second and then tours the room.
+    it the flight stands still for a second or two, and then does as `pattern` says.
     """
-    _check_arguments(seconds, seed)
+    _check_arguments(seconds, seed, pattern, motion)
     if motion is None:
         calibration, start_ns = sensors.true_calibration(default_rig()), _TOUR_START_NS
-        path = tour(seconds or DEFAULT_SECONDS, calibration.imu_from_camera, _generator(seed, "motion"))
+        path = PATTERNS[pattern](seconds or DEFAULT_SECONDS, calibration.imu_from_camera, _generator(seed, "motion"))
     else:
         path, start_ns = _recorded_motion(Path(motion))
         calibration = sensors.true_calibration(read_asl_calibration(Path(motion)))
@@ -133,7 +134,11 @@ def simulate_flight(
     return Flight(calibration, sensors, seed, path, room, imu, biases, stamps_ns, captures_ns)
 
 
-def _check_arguments(seconds: float | None, seed: int) -> None:
+def _check_arguments(seconds: float | None, seed: int, pattern: str, motion: str | Path | None) -> None:
+    if pattern not in PATTERNS:
+        raise InputError(f"Unknown pattern {pattern!r}. Choose from {', '.join(PATTERNS)}.")
+    if motion is not None and pattern != "tour":
+        raise InputError(f"A flight cannot both follow {motion} and {pattern}. Leave out the motion or the pattern.")
     if seconds is not None and not _SHORTEST_S <= seconds <= _LONGEST_S:
         raise InputError(f"A flight cannot last {seconds:g} s. Choose from {_SHORTEST_S:g} to {_LONGEST_S:g} s.")
     if seed < 0:

@@ -1,4 +1,4 @@
-"""What a real camera does to a view: exposure, motion blur, a soft and vignetting lens, and noise."""
+"""What a real camera does to a view: its shutter, exposure, motion blur, a soft and vignetting lens, and noise."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import numpy as np
 
 from codevio_jax.sim.raster import Rasterizer, View
 from codevio_jax.sim.sensors import Sensors
+from codevio_jax.sim.shutter import RollingShutter
 
 _MID_GREY = 118.0
 _METERING = 0.6  # automatic exposure makes up for this power of the scene's brightness
@@ -28,6 +29,7 @@ class Imager:
         width, height = self._camera.width, self._camera.height
         x, y = np.arange(width) - width / 2, np.arange(height)[:, None] - height / 2
         self._vignette = (1 - _CORNER_FALL_OFF * 4 * (x * x + y * y) / (width**2 + height**2)).astype(np.float32)
+        self._shutter = RollingShutter(rasterizer, sensors.readout_s) if sensors.readout_s else None
         self._forward = rasterizer.rays[..., 2].clip(0)
         self._phases, self._seed = rng.random(len(_WANDER_RATES_HZ)), int(rng.integers(2**32))
         # Drawing new noise would cost a fifth of a frame's time. Each frame takes a random stretch of this.
@@ -41,6 +43,8 @@ class Imager:
         """The image whose exposure is centred on `time_s`, and the z-depth at that instant."""
         pose = world_from_camera(np.array(time_s))
         view = self._rasterizer.draw(pose)
+        if self._shutter:
+            view = self._shutter.skew(view, world_from_camera, time_s)
         exposure = self._exposure(view, time_s)
         ends = world_from_camera(time_s + np.array([-0.5, 0.5]) * exposure * self._sensors.exposure_s)
         image = _blur(view.brightness, self._flow(view, np.linalg.inv(ends) @ pose))

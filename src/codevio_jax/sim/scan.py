@@ -3,6 +3,7 @@
 import numpy as np
 
 from codevio_jax.sim.flight import Flight
+from codevio_jax.sim.shutter import row_delays_s
 
 _VOXEL_M = 0.025
 _RAYS_PER_IMAGE = 6000
@@ -24,10 +25,16 @@ class Scan:
     def add(self, index: int, depth: np.ndarray) -> None:
         """Take random pixels of one image's z-depth."""
         pixels = self._usable[np.sort(self._rng.integers(len(self._usable), size=_RAYS_PER_IMAGE))]
-        pose = self._flight.world_from_camera(self._flight.capture_times_ns[index]).astype(np.float32)
-        self._parts.append(
-            (self._rays.take(pixels, axis=0) * depth.take(pixels)[:, None]) @ pose[:3, :3].T + pose[:3, 3]
-        )
+        in_camera = self._rays.take(pixels, axis=0) * depth.take(pixels)[:, None]
+        time_ns, readout_s = self._flight.capture_times_ns[index], self._flight.sensors.readout_s
+        if readout_s:
+            height, width = depth.shape
+            delays_ns = np.rint(1e9 * row_delays_s(np.arange(height), height, readout_s)).astype(np.int64)
+            poses = self._flight.world_from_camera(time_ns + delays_ns).astype(np.float32)[pixels // width]
+            self._parts.append(np.einsum("nij,nj->ni", poses[:, :3, :3], in_camera) + poses[:, :3, 3])
+        else:
+            pose = self._flight.world_from_camera(time_ns).astype(np.float32)
+            self._parts.append(in_camera @ pose[:3, :3].T + pose[:3, 3])
         if len(self._parts) > _IMAGES_PER_MERGE:
             self._parts = [self._merged()]
 

@@ -8,7 +8,7 @@ import numpy as np
 from codevio_jax.calibration import Calibration, Camera, ImuNoise
 from codevio_jax.errors import InputError
 
-_LIMITS = {"image_rate_hz": (1, 240), "imu_rate_hz": (10, 4000), "time_offset_s": (-10, 10)}
+_LIMITS = {"image_rate_hz": (1, 240), "imu_rate_hz": (10, 4000), "time_offset_s": (-10, 10), "readout_s": (0, 0.1)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,8 @@ class Sensors:
     """The usual exposure time, which sets the motion blur."""
     exposure_change: float = 1.0
     """How strongly exposure follows the scene and wanders; 0 holds it fixed."""
+    readout_s: float = 0.0
+    """A rolling shutter's time from the first row to the last. The stamp is the middle row's."""
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in _LIMITS.items():
