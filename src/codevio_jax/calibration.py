@@ -74,6 +74,10 @@ class Calibration:
     time_offset_s: float = 0.0
     """An image stamped t was taken at t + time_offset_s on the IMU's clock."""
     imu_noise: ImuNoise = field(default_factory=ImuNoise)
+    readout_s: float | None = None
+    """A rolling shutter's time from the first row to the last. Zero is a global shutter, and None is not stated."""
+    mask: np.ndarray | None = None
+    """bool (height, width): true at the pixels to ignore."""
 
 
 GRAVITY = 9.81

@@ -54,6 +54,10 @@ def read_text(path: AnyPath, max_characters: int) -> str:
     return text.replace("\ufeff", "").replace("\u00a0", " ").rstrip("\x1a\0")
 
 
+def size_in_bytes(path: AnyPath) -> int:
+    return path.root.getinfo(path.at).file_size if isinstance(path, zipfile.Path) else path.stat().st_size
+
+
 def parent_of(path: AnyPath) -> AnyPath:
     return cast(AnyPath, path.parent)  # A zip's is declared as less than it is.
 

@@ -14,6 +14,7 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings import check_recording, limits, open_recording, read_ground_truth
 from codevio_jax.recordings.bags.bag import Bag
 from codevio_jax.recordings.bags.sensors import BagImages, BagImu
+from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.rows import joined
 
@@ -255,11 +256,11 @@ def test_real_bags_end_in_a_list_of_what_they_hold(data, name, lacks, holds):
 )
 def test_real_imu_topics_are_read_whole(data, name, topic):
     bag = Bag(data / "bags" / name, Notices())
-    rows = joined(BagImu(bag, topic, topic).blocks())
+    rows = joined(BagImu(bag, topic, topic, Clock(bag.notices)).blocks())
     assert len(rows) == bag.topics[topic].count and rows.times_ns[0] > 0
 
 
 def test_real_compressed_images_are_decoded(data):
     bag = Bag(data / "bags/spot_compressed.bag", Notices())
-    (stored,) = BagImages(bag, "/spot/camera/hand_color/image/compressed").images()
+    (stored,) = BagImages(bag, "/spot/camera/hand_color/image/compressed", Clock(bag.notices)).images()
     assert stored.decode().ndim == 2 and stored.decode().std() > 5

@@ -25,6 +25,12 @@ class RecordingOptions:
     """The accelerometer's unit. Default: what the file's header says, or else m/s^2."""
     gyro_unit: Literal["rad/s", "deg/s"] | None = None
     """The gyro's unit. Default: what the file's header says, or else rad/s."""
+    accel_axes: Annotated[str | None, tyro.conf.arg(metavar="X,Y,Z")] = None
+    """For the accelerometer's true x, y and z, the stored column and its sign. Write it as --accel-axes=-x,z,y."""
+    gyro_axes: Annotated[str | None, tyro.conf.arg(metavar="X,Y,Z")] = None
+    """The same for the gyro."""
+    mask: Annotated[Path | None, tyro.conf.arg(metavar="IMAGE")] = None
+    """An image of the camera's size. The pixels where it is not black are ignored."""
 
     def open(self) -> Recording:
         return open_recording(
@@ -34,4 +40,7 @@ class RecordingOptions:
             imu_topic=self.imu_topic,
             accel_unit=self.accel_unit,
             gyro_unit=self.gyro_unit,
+            accel_axes=self.accel_axes,
+            gyro_axes=self.gyro_axes,
+            mask=self.mask,
         )

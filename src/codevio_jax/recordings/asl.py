@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns, limits
-from codevio_jax.recordings.images import UnreadableImageError, decode_image
+from codevio_jax.recordings import columns
+from codevio_jax.recordings.clock import Blocks, Clock
+from codevio_jax.recordings.images import UnreadableImageError, decode_image, read_image_file
 from codevio_jax.recordings.locate import find_table, subfolders
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.numbers import parse_stamp
-from codevio_jax.recordings.rows import Rows
+from codevio_jax.recordings.rows import Place, Rows, in_time_order
 from codevio_jax.recordings.sources import StoredImage
-from codevio_jax.recordings.table import Table, size_in_bytes, stamp_unit_ns
+from codevio_jax.recordings.table import Table, stamp_unit_ns
 from codevio_jax.text_files import READ_ERRORS, AnyPath
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp")
@@ -39,33 +41,41 @@ def choose_sensor(root: AnyPath, kind: str, wanted: str | None) -> str:
 class AslImu:
     cheap_rows = 16_000
 
-    def __init__(self, folder: AnyPath, notices: Notices) -> None:
+    def __init__(self, folder: AnyPath, clock: Clock, notices: Notices) -> None:
         table = Table(find_table(folder), columns.IMU, notices)
-        self.name, self.blocks, self.place = str(table.path), table.blocks, table.place
+        self.name = str(table.path)
+        self.place = table.place
+        self._notices = notices
+        self._as_written = clock.steadied(self.name, table.blocks_as_written, is_camera=False)
         gyro, accel = table.layout.headings[1:4], table.layout.headings[4:]
         self.stated_units = (*map(columns.stated_gyro_unit, gyro), *map(columns.stated_accel_unit, accel))
+
+    def blocks(self) -> Iterator[Rows]:
+        return in_time_order(self._as_written(), self.place, self._notices, keeps_bad_stamps=True)
 
 
 class AslImages:
     """Keeps the stamps alone; file names are read again with each pass."""
 
-    def __init__(self, folder: AnyPath, notices: Notices) -> None:
+    def __init__(self, folder: AnyPath, clock: Clock, notices: Notices) -> None:
         self._folder = folder / "data" if (folder / "data").is_dir() else folder
+        self._notices = notices
         table_path = find_table(folder)
+        as_written: Blocks
         if table_path.is_file() or not (listed := _named_by_stamp(self._folder)):
-            self.name, self._blocks = str(table_path), Table(table_path, columns.IMAGES, notices).blocks
+            table = Table(table_path, columns.IMAGES, notices)
+            self.name = str(table_path)
+            self._place: Place = table.place
+            as_written = table.blocks_as_written
         else:
-            self.name, self._blocks = str(self._folder), partial(iter, [listed])
-        times_ns, self._examples = [], []
-        for block in self._blocks():
-            times_ns.append(_exact_times_ns(block))
-            picked = np.unique(np.linspace(0, len(block) - 1, _EXAMPLES).astype(int))
-            self._examples += [self._stored(times_ns[-1][i], block.values[i, 0]) for i in picked]
-        self._times_ns = np.concatenate(times_ns)
+            self.name = str(self._folder)
+            self._place = lambda number: f"{self._folder}, image {number}"
+            as_written = partial(iter, [listed])
+        self._as_written = clock.steadied(self.name, lambda: map(_with_exact_times, as_written()), is_camera=True)
 
     def images(self) -> Iterator[StoredImage]:
-        names = (name for block in self._blocks() for name in block.values[:, 0])
-        return map(self._stored, self._times_ns, names)
+        for block in self._blocks():
+            yield from map(self._stored, block.times_ns, block.values[:, 0])
 
     def times_ns(self, end_ns: int = 2**63) -> np.ndarray:
         return self._times_ns[self._times_ns <= end_ns]
@@ -77,7 +87,15 @@ class AslImages:
         return len(self._times_ns)
 
     def examples(self) -> Iterator[StoredImage]:
-        return iter(self._examples[:: max(len(self._examples) // _EXAMPLES, 1)])
+        picked = set(np.linspace(0, self.count() - 1, _EXAMPLES).astype(int).tolist())
+        return (image for index, image in enumerate(self.images()) if index in picked)
+
+    @cached_property
+    def _times_ns(self) -> np.ndarray:
+        return np.concatenate([block.times_ns for block in self._blocks()])
+
+    def _blocks(self) -> Iterator[Rows]:
+        return in_time_order(self._as_written(), self._place, self._notices)
 
     def _stored(self, time_ns: np.integer, written_name: str) -> StoredImage:
         name = _base_name(written_name)
@@ -88,14 +106,10 @@ class AslImages:
         """Images are often converted to another format without the table being changed."""
         candidates = (self._folder / other for other in (name, *(_stem(name) + end for end in _IMAGE_SUFFIXES)))
         try:
-            path = next((path for path in candidates if path.is_file()), None)
-            if path is None:
-                raise UnreadableImageError("it is missing")
-            if size_in_bytes(path) > limits.MAX_IMAGE_BYTES:
-                raise UnreadableImageError(f"it is over the limit of {limits.MAX_IMAGE_BYTES // 2**20} MiB")
-            return decode_image(path.read_bytes())
+            path = next((path for path in candidates if path.is_file()), self._folder / name)
         except READ_ERRORS as error:
             raise UnreadableImageError(str(getattr(error, "strerror", None) or error)) from None
+        return decode_image(read_image_file(path))
 
 
 def _base_name(name: str) -> str:
@@ -120,7 +134,7 @@ def _named_by_stamp(folder: AnyPath) -> Rows | None:
     return Rows(times_ns, np.array([[stamped[stamp]] for stamp in stamps], object), np.arange(len(stamps)) + 1)
 
 
-def _exact_times_ns(block: Rows) -> np.ndarray:
+def _with_exact_times(block: Rows) -> Rows:
     """Where the table's stamps were rounded, the files' names still have every digit."""
     stems = [_stem(_base_name(name)) for name in block.values[:, 0]]
     named_ns = np.array(
@@ -129,4 +143,5 @@ def _exact_times_ns(block: Rows) -> np.ndarray:
     rounding_ns = next((10**digits for digits in range(7, 2, -1) if not (block.times_ns % 10**digits).any()), 0)
     is_same = (named_ns > 10**9) & (np.abs(named_ns - block.times_ns) <= rounding_ns + _FLOAT_ROUNDING_NS)
     times_ns = np.where(is_same, named_ns, block.times_ns)
-    return times_ns if (np.diff(times_ns) > 0).all() else block.times_ns
+    keeps_order = (np.diff(times_ns) > 0)[np.diff(block.times_ns) > 0].all()
+    return replace(block, times_ns=times_ns) if keeps_order else block

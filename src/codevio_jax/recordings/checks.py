@@ -7,6 +7,7 @@ import numpy as np
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
 from codevio_jax.recordings.images import UnreadableImageError
+from codevio_jax.recordings.notices import duration
 from codevio_jax.recordings.recording import Recording, streams_of
 from codevio_jax.recordings.rows import Rows, joined, usual_step_ns
 from codevio_jax.recordings.streams import Streams, readable, size_text
@@ -75,9 +76,9 @@ def _check_overlap(streams: Streams, imu_first_ns: int, imu_last_ns: int) -> Non
     """`imu_last_ns` is the last stamp read, which is the IMU's true end whenever it is early enough to matter."""
     first_image_ns = streams.first_image_ns + streams.offset_ns
     if imu_last_ns <= first_image_ns:
-        how = f"ends {_duration(first_image_ns - imu_last_ns)} before the first image"
+        how = f"ends {duration(first_image_ns - imu_last_ns)} before the first image"
     elif imu_first_ns > (last_image_ns := _last_image_ns_if_before(streams, imu_first_ns)):
-        how = f"starts {_duration(imu_first_ns - last_image_ns)} after the last image"
+        how = f"starts {duration(imu_first_ns - last_image_ns)} after the last image"
     else:
         return
     raise InputError(
@@ -97,22 +98,12 @@ def _check_window(streams: Streams, imu_first_ns: int, imu_last_ns: int, start_n
     """All on the IMU's clock."""
     name, first_image_ns = streams.imu.name, streams.first_image_ns + streams.offset_ns
     if imu_last_ns <= start_ns:
-        raise InputError(
-            f"{name}: ends {_duration(imu_last_ns - first_image_ns)} after the first image. Lower --start."
-        )
-    late_start = f"{name}: starts {_duration(imu_first_ns - first_image_ns)} after the first image"
+        raise InputError(f"{name}: ends {duration(imu_last_ns - first_image_ns)} after the first image. Lower --start.")
+    late_start = f"{name}: starts {duration(imu_first_ns - first_image_ns)} after the first image"
     if imu_first_ns >= end_ns > start_ns:
         raise InputError(f"{late_start}. Raise --end.")
     if imu_first_ns - start_ns > 10**9:
         streams.notices.warn("late starts", f"{late_start}. The images before it get no pose.")
-
-
-def _duration(nanoseconds: int) -> str:
-    seconds = nanoseconds / 1e9
-    for name, length_s in (("years", 31_557_600), ("days", 86_400), ("hours", 3600)):
-        if seconds >= 2 * length_s:
-            return f"{seconds / length_s:.1f} {name}"
-    return f"{seconds:.1f} s"
 
 
 def _check_image_size(streams: Streams) -> None:

@@ -6,8 +6,10 @@ import cv2
 import numpy as np
 
 from codevio_jax.recordings import limits
+from codevio_jax.text_files import READ_ERRORS, AnyPath, size_in_bytes
 
-_PNG_START, _JPEG_START = b"\x89PNG\r\n\x1a\n", b"\xff\xd8"
+JPEG_START = b"\xff\xd8"
+_PNG_START = b"\x89PNG\r\n\x1a\n"
 _JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _SENSOR_BITS = (8, 10, 12, 16)
 
@@ -16,9 +18,20 @@ class UnreadableImageError(Exception):
     """One image is lost. The message says why."""
 
 
+def read_image_file(path: AnyPath) -> bytes:
+    try:
+        if not path.is_file():
+            raise UnreadableImageError("it is missing")
+        if size_in_bytes(path) > limits.MAX_IMAGE_BYTES:
+            raise UnreadableImageError(f"it is over the limit of {limits.MAX_IMAGE_BYTES // 2**20} MiB")
+        return path.read_bytes()
+    except READ_ERRORS as error:
+        raise UnreadableImageError(str(getattr(error, "strerror", None) or error)) from None
+
+
 def decode_image(data: bytes) -> np.ndarray:
     """A file's content as grey of 8 or 16 bits, as the sensor saw it: an orientation tag is not applied."""
-    is_jpeg = data.startswith(_JPEG_START)
+    is_jpeg = data.startswith(JPEG_START)
     refuse_if_huge(*_stated_size(data))
     flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg else cv2.IMREAD_UNCHANGED
     try:
@@ -57,7 +70,7 @@ def _stated_size(data: bytes) -> tuple[int, int]:
     if data.startswith(_PNG_START) and len(data) >= 24:
         return struct.unpack_from(">II", data, 16)
     position = 2
-    while data.startswith(_JPEG_START) and position + 9 <= len(data) and data[position] == 0xFF:
+    while data.startswith(JPEG_START) and position + 9 <= len(data) and data[position] == 0xFF:
         marker, length, _, height, width = struct.unpack_from(">BHBHH", data, position + 1)
         if marker in _JPEG_FRAME_MARKERS:
             return width, height

@@ -30,3 +30,11 @@ def excerpt(value: object, length: int = 60) -> str:
     """A user's text, quoted and cut short, with nothing in it that a terminal would obey."""
     text = str(value).strip()
     return repr(text if len(text) <= length else text[:length] + "...")
+
+
+def duration(nanoseconds: int) -> str:
+    seconds = nanoseconds / 1e9
+    for name, length_s in (("years", 31_557_600), ("days", 86_400), ("hours", 3600)):
+        if seconds >= 2 * length_s:
+            return f"{seconds / length_s:.1f} {name}"
+    return f"{seconds:.1f} s"

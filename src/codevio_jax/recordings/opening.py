@@ -1,6 +1,7 @@
 """From a path and the user's choices to a `Recording`."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +10,12 @@ from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import calibration_files
 from codevio_jax.recordings.asl import AslImages, AslImu, choose_sensor
+from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.calibration_files import Paths, camera_topics, combine, read_file, read_files
 from codevio_jax.recordings.calibration_files.parts import CalibrationFile
+from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.locate import find_asl_root, is_bag, recording_name, unreadable_is_bad_input
+from codevio_jax.recordings.masks import read_mask
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.recording import Recording
 from codevio_jax.recordings.sources import ImageSource, ImuSource
@@ -47,6 +51,9 @@ def open_recording(
     imu_topic: str | None = None,
     accel_unit: str | None = None,
     gyro_unit: str | None = None,
+    accel_axes: str | None = None,
+    gyro_axes: str | None = None,
+    mask: str | Path | None = None,
 ) -> Recording:
     """Open an ASL or TUM-VI folder or zip, or a ROS bag. Ground truth is not read.
 
@@ -56,15 +63,31 @@ def open_recording(
         imu_topic: One of several IMUs: a bag's topic, or a folder such as "imu1".
         accel_unit: "m/s^2", "g" or "mg". By default what a header says, or else the first.
         gyro_unit: "rad/s" or "deg/s", likewise.
+        accel_axes: For the true x, y and z, the stored column and its sign, such as "-x,z,y".
+        gyro_axes: Likewise.
+        mask: An image of the camera's size. The pixels where it is not black are ignored.
     """
-    path, notices = Path(path), Notices()
+    path = Path(path)
+    notices = Notices()
+    clock = Clock(notices)
     open_parts = _open_bag if is_bag(path) else _open_asl
-    images, imu, calibration, size_place = open_parts(path, read_files(calib), _Choice.of(camera, imu_topic), notices)
-    units = ImuUnits.choose(imu.stated_units, gyro_unit, accel_unit)
-    shape, offset_ns = (calibration.camera.height, calibration.camera.width), round(calibration.time_offset_s * 1e9)
-    return Recording(
-        recording_name(path), calibration, Streams(images, imu, units, shape, size_place, offset_ns, notices)
+    choice = _Choice.of(camera, imu_topic)
+    images, imu, calibration, size_place = open_parts(path, read_files(calib), choice, clock, notices)
+    if mask is not None:
+        calibration = replace(calibration, mask=read_mask(Path(mask), calibration.camera))
+    streams = Streams(
+        images=images,
+        imu=imu,
+        units=ImuUnits.choose(imu.stated_units, gyro_unit, accel_unit),
+        gyro_axes=Axes.parse(gyro_axes, "--gyro-axes"),
+        accel_axes=Axes.parse(accel_axes, "--accel-axes"),
+        image_shape=(calibration.camera.height, calibration.camera.width),
+        image_shape_place=size_place,
+        offset_ns=round(calibration.time_offset_s * 1e9),
+        clock=clock,
+        notices=notices,
     )
+    return Recording(recording_name(path), calibration, streams)
 
 
 @unreadable_is_bad_input()
@@ -85,17 +108,17 @@ def read_asl_calibration(path: str | Path) -> Calibration:
     return combine(_own_camera_files(root, camera), camera, imu, partial(_own_imu_files, root, imu))[0]
 
 
-def _open_asl(path: Path, files: list[CalibrationFile], choice: _Choice, notices: Notices) -> _Parts:
+def _open_asl(path: Path, files: list[CalibrationFile], choice: _Choice, clock: Clock, notices: Notices) -> _Parts:
     root = find_asl_root(path)
     camera, imu = choose_sensor(root, "cam", choice.camera), choose_sensor(root, "imu", choice.imu)
-    sources = AslImages(root / camera, notices), AslImu(root / imu, notices)
+    sources = AslImages(root / camera, clock, notices), AslImu(root / imu, clock, notices)
     if not calibration_files.describes_camera(files):
         files = _own_camera_files(root, camera) + files
     name = choice.calibrated_as or (camera if re.fullmatch(r"cam\d+", camera) else "cam0")
     return *sources, *combine(files, name, imu, partial(_own_imu_files, root, imu))
 
 
-def _open_bag(path: Path, files: list[CalibrationFile], choice: _Choice, notices: Notices) -> _Parts:
+def _open_bag(path: Path, files: list[CalibrationFile], choice: _Choice, clock: Clock, notices: Notices) -> _Parts:
     from codevio_jax.recordings.bags import topics
     from codevio_jax.recordings.bags.bag import Bag
     from codevio_jax.recordings.bags.sensors import BagImages, BagImu
@@ -107,7 +130,8 @@ def _open_bag(path: Path, files: list[CalibrationFile], choice: _Choice, notices
     if not files:
         raise InputError(f"{path}: a bag needs a calibration file. {_GIVE_CALIBRATION}")
     name = choice.calibrated_as or topics.calibrated_name(bag, image_topic, choice.camera, cameras)
-    return BagImages(bag, image_topic), BagImu(bag, *imu_topics), *combine(files, name, imu_topics[0], list)
+    sources = BagImages(bag, image_topic, clock), BagImu(bag, *imu_topics, clock)
+    return *sources, *combine(files, name, imu_topics[0], list)
 
 
 def _own_camera_files(root: AnyPath, camera: str) -> list[CalibrationFile]:

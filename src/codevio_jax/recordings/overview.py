@@ -9,7 +9,7 @@ import numpy as np
 from codevio_jax.calibration import Calibration
 from codevio_jax.geometry.lenses import COEFFICIENTS
 from codevio_jax.recordings.recording import Recording, streams_of
-from codevio_jax.recordings.rows import gap_threshold_ns, usual_step_ns
+from codevio_jax.recordings.rows import gaps_before_ns, usual_step_ns
 from codevio_jax.recordings.streams import Streams
 from codevio_jax.recordings.units import ImuUnits
 
@@ -24,19 +24,25 @@ class Timing:
     last_ns: int
     rate_hz: float
     gaps: int
-    longest_step_s: float
+    longest_gap_s: float
 
     @classmethod
     def of(cls, source: str, times_ns: np.ndarray) -> "Timing":
-        steps_ns, period_ns = np.diff(times_ns), usual_step_ns(times_ns)
-        gaps, longest_s = int(np.sum(steps_ns > gap_threshold_ns(period_ns))), steps_ns.max(initial=0) / 1e9
+        period_ns = usual_step_ns(times_ns)
+        gaps_ns = gaps_before_ns(times_ns, period_ns)
         return cls(
-            source, len(times_ns), int(times_ns[0]), int(times_ns[-1]), 1e9 / (period_ns or np.inf), gaps, longest_s
+            source=source,
+            count=len(times_ns),
+            first_ns=int(times_ns[0]),
+            last_ns=int(times_ns[-1]),
+            rate_hz=1e9 / (period_ns or np.inf),
+            gaps=int(np.count_nonzero(gaps_ns)),
+            longest_gap_s=gaps_ns.max() / 1e9,
         )
 
     def text(self, what: str) -> str:
         gaps = (
-            f"{self.gaps:,} gap{'s' * (self.gaps > 1)}, the longest {self.longest_step_s:.3f} s"
+            f"{self.gaps:,} gap{'s' * (self.gaps > 1)}, the longest {self.longest_gap_s:.3f} s"
             if self.gaps
             else "no gaps"
         )
@@ -114,9 +120,15 @@ def _calibration_rows(calibration: Calibration) -> list[tuple[str, str]]:
     def vector(values: np.ndarray) -> str:
         return "(" + ", ".join(f"{round(value, 3) + 0:.3f}" for value in values) + ")"
 
+    optional = []
+    if calibration.readout_s:
+        optional.append(("Shutter", f"rolling, read out in {calibration.readout_s * 1e3:.1f} ms"))
+    if calibration.mask is not None:
+        optional.append(("Mask", f"{100 * calibration.mask.mean():.1f} % of the pixels are ignored"))
     return [
         ("Lens", f"{camera.model}, {camera.width} x {camera.height}; {', '.join(intrinsics[:4])}"),
         ("", ", ".join(intrinsics[4:])),
+        *optional,
         ("Mounting", f"in the IMU's frame the camera is at {vector(transform[:3, 3])} m"),
         ("", f"and looks along {vector(transform[:3, 2])}, with image right along {vector(transform[:3, 0])}"),
         ("Time offset", f"{calibration.time_offset_s * 1e3:+.2f} ms (t_imu = t_camera + offset)"),

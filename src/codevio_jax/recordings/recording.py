@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from codevio_jax.calibration import Calibration
+from codevio_jax.findings import Finding
 from codevio_jax.recordings.streams import ImageSample, ImuSample, Streams
 
 
@@ -16,12 +17,20 @@ class Recording:
     """
 
     def __init__(self, name: str, calibration: Calibration, streams: Streams) -> None:
-        self.name, self.calibration, self._streams = name, calibration, streams
+        self.name = name
+        self.calibration = calibration
+        self._streams = streams
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The faults that reading repairs, in the whole recording. Before all samples are read, this takes a pass."""
+        return self._streams.clock.findings()
 
     def samples(self, start_s: float | None = None, end_s: float | None = None) -> Iterator[ImuSample | ImageSample]:
         """Everything in time order, the IMU first at equal stamps.
 
         If the calibration puts the two clocks far apart, the order is that of the IMU's; stamps stay as recorded.
+        IMU samples whose stamps are a little off, or shared, come in the order in which they were written.
         """
         return self._streams.merged(*self._streams.window_ns(start_s, end_s))
 

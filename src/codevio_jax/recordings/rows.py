@@ -9,7 +9,10 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
 from codevio_jax.recordings.notices import Notices
 
-_STRAY_NS = 86_400 * 10**9
+STRAY_NS = 86_400 * 10**9
+MAX_STAMP_ERROR_NS = 250_000_000
+"""How far a driver's buffering may put a stamp off."""
+_CROWDED = 0.55  # of the period
 _COLLIDING_SHARE = 0.1
 _DISORDERED_SHARE = 0.4
 
@@ -37,20 +40,27 @@ def joined(blocks: Iterable[Rows]) -> Rows:
     return Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def in_time_order(blocks: Iterable[Rows], place: Place, notices: Notices, held_rows: int) -> Iterator[Rows]:
-    """Blocks, none empty, whose stamps rise strictly. A row may come up to `held_rows` late; repeats are dropped."""
+def in_time_order(
+    blocks: Iterable[Rows], place: Place, notices: Notices, held_rows: int = 1024, *, keeps_bad_stamps: bool = False
+) -> Iterator[Rows]:
+    """Blocks, none empty, whose stamps rise strictly. A row may come up to `held_rows` late; repeats are dropped.
+
+    With `keeps_bad_stamps`, rows whose stamps are a little off or shared stay as they were written: the order of an
+    IMU's readings is surer than their stamps, which the estimator rebuilds.
+    """
     held: list[Rows] = []
-    given_until_ns = None
+    given: Rows | None = None
     for block in blocks:
         held.append(_without_strays(block, place, notices))
-        if given_until_ns is None and _is_in_no_order(held, place):
+        if given is None and _is_in_no_order(held, place):
             continue
-        rows = _sorted(joined(held), given_until_ns, place, notices)
-        ready, held = rows[:-held_rows], [rows[-held_rows:]]
-        if len(ready):
-            given_until_ns = int(ready.times_ns[-1])
+        rows = _ordered(joined(held), given, place, notices, keeps_bad_stamps)
+        tail = rows[-held_rows:]
+        held = [tail[np.argsort(tail.numbers)] if keeps_bad_stamps else tail]  # Later rows may show another order.
+        if len(ready := rows[:-held_rows]):
+            given = ready
             yield ready
-    if held and len(rest := _sorted(joined(held), given_until_ns, place, notices)):
+    if held and len(rest := _ordered(joined(held), given, place, notices, keeps_bad_stamps)):
         yield rest
 
 
@@ -68,26 +78,78 @@ def _is_in_no_order(held: list[Rows], place: Place) -> bool:
 def _without_strays(rows: Rows, place: Place, notices: Notices) -> Rows:
     """A stamp of zero, or one with a digit too few or too many, would pass for the recording's start or end."""
     middle_ns = np.sort(rows.times_ns)[len(rows) // 2]
-    stray = np.abs(rows.times_ns.astype(float) - middle_ns) > _STRAY_NS
+    stray = np.abs(rows.times_ns.astype(float) - middle_ns) > STRAY_NS
     for number in rows.numbers[stray][:10]:
         notices.warn("stray stamps", f"{place(number)}: its stamp is days from those around it. Skipped.")
     return rows[~stray]
 
 
-def _sorted(rows: Rows, given_until_ns: int | None, place: Place, notices: Notices) -> Rows:
-    if given_until_ns is not None and (late := rows.times_ns <= given_until_ns).any():
-        seconds = (given_until_ns - int(rows.times_ns[late][0])) / 1e9
-        message = f"time goes back by more than {seconds:.3f} s. Rows are skipped until it has caught up."
-        notices.warn("jumps back in time", f"{place(rows.numbers[late][0])}: {message}")
-        rows = rows[~late]
+def _ordered(rows: Rows, given: Rows | None, place: Place, notices: Notices, keeps_bad_stamps: bool) -> Rows:
+    """`given` is the block before, which can no longer be changed."""
+    if given is not None:
+        rows = _without_late(rows, given, place, notices, keeps_bad_stamps)
     if (np.diff(rows.times_ns) > 0).all():
         return rows
-    rows = rows[np.argsort(rows.times_ns, kind="stable")]
+    if keeps_bad_stamps:
+        rows = _without_duplicates(rows)
+        if _are_stamps_fine_enough(rows.times_ns):
+            before_ns = rows.times_ns[:0] if given is None else given.times_ns
+            order = _order_of_readings(np.append(before_ns, rows.times_ns)) - len(before_ns)
+            return rows[order[order >= 0]]
+    return _without_repeated_stamps(rows[np.argsort(rows.times_ns, kind="stable")], given is None, place, notices)
+
+
+def _without_late(rows: Rows, given: Rows, place: Place, notices: Notices, keeps_bad_stamps: bool) -> Rows:
+    until_ns = int(given.times_ns.max())
+    is_late = rows.times_ns <= until_ns
+    if keeps_bad_stamps and is_late.any():
+        is_new = np.isin(rows.numbers, _without_duplicates(joined([given, rows])).numbers)
+        is_late &= ~is_new | (rows.times_ns < until_ns - MAX_STAMP_ERROR_NS)
+    if is_late.any():
+        seconds = (until_ns - int(rows.times_ns[is_late][0])) / 1e9
+        message = f"time goes back by more than {seconds:.3f} s. Rows are skipped until it has caught up."
+        notices.warn("jumps back in time", f"{place(rows.numbers[is_late][0])}: {message}")
+    return rows[~is_late]
+
+
+def _without_duplicates(rows: Rows) -> Rows:
+    """Of rows with the same stamp and the same values, the first."""
+    contents = np.column_stack([rows.times_ns, rows.values.astype(float).view(np.int64)])
+    return rows[np.sort(np.unique(contents, axis=0, return_index=True)[1])]
+
+
+def _are_stamps_fine_enough(times_ns: np.ndarray) -> bool:
+    steps_ns = np.diff(np.unique(times_ns))
+    return len(steps_ns) > 0 and np.median(steps_ns) <= MAX_STAMP_ERROR_NS
+
+
+def _order_of_readings(times_ns: np.ndarray) -> np.ndarray:
+    """Sorts each stretch whose rows are out of place, and leaves each whose stamps are wrong.
+
+    A row out of place fits a hole among the others. One with a wrong stamp would crowd in between two of them.
+    """
+    order = np.argsort(times_ns, kind="stable")
+    places = np.arange(len(order))
+    is_end = np.maximum.accumulate(order) == places  # Sorting moves no row across the end of a stretch.
+    stretch = np.cumsum(is_end) - is_end
+    is_close = np.diff(times_ns[order]) < _CROWDED * usual_step_ns(times_ns)
+    is_crowded = np.append(is_close, False) | np.append(False, is_close)
+    lateness_ns = np.maximum.accumulate(times_ns) - times_ns
+
+    def count(flags: np.ndarray) -> np.ndarray:
+        return np.bincount(stretch, flags)[stretch]
+
+    steps_back = count(np.append(False, np.diff(times_ns) < 0))
+    has_wrong_stamps = (count(is_crowded) > steps_back / 2) & (count(lateness_ns > MAX_STAMP_ERROR_NS) == 0)
+    return np.where(has_wrong_stamps, places, order)
+
+
+def _without_repeated_stamps(rows: Rows, is_start: bool, place: Place, notices: Notices) -> Rows:
     repeats = np.flatnonzero(np.diff(rows.times_ns) == 0) + 1
     collisions = repeats[(rows.values[repeats] != rows.values[repeats - 1]).any(axis=1)]
     if len(collisions):
         cause = f"{place(rows.numbers[collisions[0]])}: the same stamp as the row before, with other values"
-        if given_until_ns is None and len(collisions) > max(_COLLIDING_SHARE * len(rows), 3):
+        if is_start and len(collisions) > max(_COLLIDING_SHARE * len(rows), 3):
             raise InputError(colliding_stamps(f"{cause}, as have {len(collisions)} of the first {len(rows)} rows"))
         notices.warn("colliding stamps", f"{cause}. The first is kept.")
     return rows[np.delete(np.arange(len(rows)), repeats)]
@@ -102,10 +164,21 @@ def colliding_stamps(evidence: str) -> str:
 
 def usual_step_ns(times_ns: np.ndarray) -> float:
     """The mean step without the gaps. A median would be wrong for a driver that stamps samples in bursts."""
-    steps_ns = np.diff(times_ns)
+    steps_ns = np.diff(np.sort(times_ns))
     if not len(steps_ns):
         return 0.0
-    return float(steps_ns[steps_ns <= 1.5 * np.quantile(steps_ns, 0.95, method="lower")].mean())
+    longest_ns = 1.5 * np.quantile(steps_ns, 0.95, method="lower")
+    short_ns = steps_ns[steps_ns <= max(MAX_STAMP_ERROR_NS, longest_ns)]
+    is_bursty = np.median(short_ns) < _CROWDED * short_ns.mean()
+    return float((short_ns if is_bursty else steps_ns[steps_ns <= longest_ns]).mean())
+
+
+def gaps_before_ns(times_ns: np.ndarray, period_ns: float) -> np.ndarray:
+    """For each row the gap before it, or zero. The wait between two bursts is none."""
+    steps_ns = np.diff(np.maximum.accumulate(times_ns), prepend=times_ns[0])
+    follows_burst = np.append(False, steps_ns[:-1] < _CROWDED * period_ns) & (steps_ns <= MAX_STAMP_ERROR_NS)
+    follows_burst[:2] = False
+    return np.where((steps_ns > gap_threshold_ns(period_ns)) & ~follows_burst, steps_ns, 0)
 
 
 def gap_threshold_ns(period_ns: float) -> float:

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from codevio_jax.errors import InputError
+from codevio_jax.recordings.axes import Axes
+from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.images import UnreadableImageError, bits_used, to_8_bits
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import Rows, gap_threshold_ns, usual_step_ns
+from codevio_jax.recordings.rows import Rows, gap_threshold_ns, gaps_before_ns, usual_step_ns
 from codevio_jax.recordings.sources import ImageSource, ImuSource, StoredImage
 from codevio_jax.recordings.units import ImuUnits
 
@@ -40,12 +42,15 @@ class Streams:
     images: ImageSource
     imu: ImuSource
     units: ImuUnits
+    gyro_axes: Axes
+    accel_axes: Axes
     image_shape: tuple[int, int]
     """Height and width, as calibrated."""
     image_shape_place: str
     """Where the calibration says so."""
     offset_ns: int
     """From the camera's clock to the IMU's."""
+    clock: Clock
     notices: Notices
 
     @property
@@ -94,12 +99,14 @@ class Streams:
 
     def imu_blocks(self) -> Iterator[Rows]:
         """In rad/s and m/s^2."""
-        before_ns, period_ns = None, 0.0
+        before_ns = np.empty(0, np.int64)
+        period_ns = 0.0
         for block in filter(len, map(self._converted, self.imu.blocks())):
-            steps_ns = np.diff(block.times_ns, prepend=block.times_ns[0] if before_ns is None else before_ns)
-            before_ns, period_ns = block.times_ns[-1], period_ns or usual_step_ns(block.times_ns)
-            for i in np.flatnonzero(steps_ns > gap_threshold_ns(period_ns))[:10]:
-                gap = f"a gap: no IMU samples in the {steps_ns[i] / 1e6:,.0f} ms before this one"
+            period_ns = period_ns or usual_step_ns(block.times_ns)
+            gaps_ns = gaps_before_ns(np.append(before_ns, block.times_ns), period_ns)[len(before_ns) :]
+            before_ns = block.times_ns[-2:]
+            for i in np.flatnonzero(gaps_ns)[:10]:
+                gap = f"a gap: no IMU samples in the {gaps_ns[i] / 1e6:,.0f} ms before this one"
                 self.notices.warn("gaps in the IMU", f"{self.imu.place(block.numbers[i])}: {gap}.")
             yield block
 
@@ -109,7 +116,9 @@ class Streams:
             self.notices.warn("implausible rates", f"{self.imu.place(block.numbers[0])} and on: {cause}")
 
     def _converted(self, block: Rows) -> Rows:
-        rows = Rows(block.times_ns, block.values.clip(-1e12, 1e12) * self.units.scales, block.numbers)
+        stored = block.values.clip(-1e12, 1e12) * self.units.scales
+        readings = np.hstack([self.gyro_axes.applied(stored[:, :3]), self.accel_axes.applied(stored[:, 3:])])
+        rows = Rows(block.times_ns, readings, block.numbers)
         is_absurd = np.abs(rows.values).max(axis=1) > _MAX_READING
         if is_absurd.mean() > 0.5:  # a wrong unit, which the check names
             return rows

@@ -2,7 +2,6 @@
 
 import math
 import re
-import zipfile
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from decimal import Decimal
@@ -18,11 +17,10 @@ from codevio_jax.recordings.layout import find_layout, is_remark, split
 from codevio_jax.recordings.notices import Notices, excerpt
 from codevio_jax.recordings.numbers import is_number, parse_number, parse_stamp
 from codevio_jax.recordings.rows import Rows, colliding_stamps, in_time_order
-from codevio_jax.text_files import AnyPath, open_text
+from codevio_jax.text_files import AnyPath, open_text, size_in_bytes
 
 _SNIFFED_LINES = 200
 _BLOCK_ROWS = 2048
-_HELD_ROWS = 1024
 _UNITS_NS = (1, 10**3, 10**6, 10**9)
 _EPOCH_NS = (9e17, 4e18)  # the years 1998 to 2096
 _MAX_STAMP_NS = 2**62
@@ -51,9 +49,9 @@ class Table:
 
     def blocks(self) -> Iterator[Rows]:
         """All rows in time order, with the schema's columns as values."""
-        return in_time_order(self._blocks_as_written(), self.place, self._notices, _HELD_ROWS)
+        return in_time_order(self.blocks_as_written(), self.place, self._notices)
 
-    def _blocks_as_written(self) -> Iterator[Rows]:
+    def blocks_as_written(self) -> Iterator[Rows]:
         rows = self._parsed_rows()
         while block := list(islice(rows, _BLOCK_ROWS)):
             stamps, values, lines = zip(*block, strict=True)
@@ -110,10 +108,6 @@ def stamp_unit_ns(stamps: list[float], usual_period_s: float, stated_ns: int | N
         return claimed[0]
     believable = [unit for unit in since_1970 if decades_off(unit) < 3] or [u for u in claimed if decades_off(u) < 1.8]
     return believable[0] if believable else min(_UNITS_NS, key=decades_off)
-
-
-def size_in_bytes(path: AnyPath) -> int:
-    return path.root.getinfo(path.at).file_size if isinstance(path, zipfile.Path) else path.stat().st_size
 
 
 def _refuse_if_huge(path: AnyPath) -> None:

@@ -43,7 +43,7 @@ def summary_fields(summary: RunSummary, history: History, map_points: int, score
         "events": [asdict(event) for event in summary.events],
         "warnings": list(summary.warnings),
         "timings": {"wall_s": summary.wall_s, "per_frame_ms": dict(summary.timings_ms)},
-        "calibration": asdict(history.last.calibration),
+        "calibration": {key: value for key, value in asdict(history.last.calibration).items() if key != "mask"},
         "settings": summary.settings,
         **({} if scores is None else {"scores": scores.as_dict()}),
     }

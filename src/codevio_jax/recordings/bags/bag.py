@@ -22,7 +22,8 @@ from codevio_jax.recordings.locate import BAG_SUFFIXES
 from codevio_jax.recordings.notices import Notices
 
 _MAX_TRAILING_BYTES = 8
-_STAMPS_COMPARED = 5
+_IMAGE_STAMPS_COMPARED = 5
+_IMU_STAMPS_COMPARED = 200  # A whole burst may share one.
 
 
 class Decoded(NamedTuple):
@@ -51,9 +52,10 @@ class Bag:
     def read(self, topic: str) -> Iterator[Decoded]:
         """A topic's messages as stored, with the sensor's own stamps if it gave any."""
         messages = self._decoded(self.topics[topic])
-        first = list(islice(messages, _STAMPS_COMPARED))
+        compared = _IMU_STAMPS_COMPARED if self.topics[topic].type.endswith("/Imu") else _IMAGE_STAMPS_COMPARED
+        first = list(islice(messages, compared))
         stamps = {_header_stamp_ns(message.content) for message in first}
-        if stamps == {0} or (len(stamps) == 1 and len(first) == _STAMPS_COMPARED):
+        if stamps == {0} or (len(stamps) == 1 and len(first) >= _IMAGE_STAMPS_COMPARED):
             cause = f"{printable(topic)} has header stamps that are zero or do not advance"
             self.notices.warn(
                 "unstamped topics", f"{self.path}: {cause}. Using times of arrival, which are less exact."

@@ -12,6 +12,7 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings.bags.bag import Bag, printable
+from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.images import UnreadableImageError, decode_image, refuse_if_huge
 from codevio_jax.recordings.rows import Rows, in_time_order, joined
 from codevio_jax.recordings.sources import StoredImage
@@ -47,8 +48,14 @@ class BagImu:
     cheap_rows = 4000
     stated_units: tuple[str | None, ...] = (None,) * 6
 
-    def __init__(self, bag: Bag, gyro_topic: str, accel_topic: str) -> None:
-        self._bag, self._gyro_topic, self._accel_topic = bag, gyro_topic, accel_topic
+    def __init__(self, bag: Bag, gyro_topic: str, accel_topic: str, clock: Clock) -> None:
+        self._bag = bag
+        self._gyro_topic = gyro_topic
+        self._accel_topic = accel_topic
+        self._steadied = {
+            topic: clock.steadied(f"{bag.path}, {printable(topic)}", partial(self._as_stored, topic), is_camera=False)
+            for topic in dict.fromkeys((gyro_topic, accel_topic))
+        }
         self.name = f"{bag.path}, {' and '.join(map(printable, dict.fromkeys((gyro_topic, accel_topic))))}"
 
     def place(self, number: int) -> str:
@@ -59,9 +66,8 @@ class BagImu:
         return gyro if self._accel_topic == self._gyro_topic else _with_accel(gyro, self._ordered(self._accel_topic))
 
     def _ordered(self, topic: str) -> Iterator[Rows]:
-        return in_time_order(
-            self._as_stored(topic), partial(self._bag.place, topic), self._bag.notices, _IMU_BLOCK_ROWS
-        )
+        place = partial(self._bag.place, topic)
+        return in_time_order(self._steadied[topic](), place, self._bag.notices, _IMU_BLOCK_ROWS, keeps_bad_stamps=True)
 
     def _as_stored(self, topic: str) -> Iterator[Rows]:
         messages = self._bag.read(topic)
@@ -85,19 +91,23 @@ def _with_accel(gyro_blocks: Iterator[Rows], accel_blocks: Iterator[Rows]) -> It
         while accel.times_ns[-1] < gyro.times_ns[-1] and (more := next(accel_blocks, None)) is not None:
             accel = joined([accel[max(int(np.searchsorted(accel.times_ns, gyro.times_ns[0])) - 1, 0) :], more])
         if len(gyro := gyro[(gyro.times_ns >= accel.times_ns[0]) & (gyro.times_ns <= accel.times_ns[-1])]):
-            at_ns, known_ns = gyro.times_ns - accel.times_ns[0], accel.times_ns - accel.times_ns[0]
+            at_ns = gyro.times_ns - accel.times_ns[0]
+            known_ns = np.maximum.accumulate(accel.times_ns) - accel.times_ns[0]
             axes = [np.interp(at_ns, known_ns, axis) for axis in accel.values[:, 3:].T]
             yield Rows(gyro.times_ns, np.column_stack([gyro.values[:, :3], *axes]), gyro.numbers)
 
 
 class BagImages:
-    def __init__(self, bag: Bag, topic: str) -> None:
-        self._bag, self._topic, self.name = bag, topic, f"{bag.path}, {printable(topic)}"
+    def __init__(self, bag: Bag, topic: str, clock: Clock) -> None:
+        self.name = f"{bag.path}, {printable(topic)}"
+        self._bag = bag
+        self._topic = topic
+        self._steadied = clock.steadied(self.name, self._as_stored, is_camera=True)
         self._times_ns_by_end: dict[int, np.ndarray] = {}
 
     def images(self) -> Iterator[StoredImage]:
         place = partial(self._bag.place, self._topic)
-        for block in in_time_order(self._as_stored(), place, self._bag.notices, _IMAGE_BLOCK_ROWS):
+        for block in in_time_order(self._steadied(), place, self._bag.notices, _IMAGE_BLOCK_ROWS):
             for time_ns, (message,), number in zip(block.times_ns.tolist(), block.values, block.numbers, strict=True):
                 yield StoredImage(time_ns, place(number), message.decode)
 
@@ -139,6 +149,9 @@ class _ImageMessage:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _ImageMessage) and np.array_equal(self._message.data, other._message.data)
+
+    def __hash__(self) -> int:
+        return hash(self._message.data.tobytes())
 
     def decode(self) -> np.ndarray:
         is_compressed = hasattr(self._message, "format")
