@@ -3,6 +3,7 @@
 import codecs
 import io
 import lzma
+import posixpath
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -60,6 +61,13 @@ def size_in_bytes(path: AnyPath) -> int:
 
 def parent_of(path: AnyPath) -> AnyPath:
     return cast(AnyPath, path.parent)  # A zip's is declared as less than it is.
+
+
+def followed(folder: AnyPath, relative: str) -> AnyPath:
+    """Where a path that was written in a file of this folder leads."""
+    if isinstance(folder, Path):
+        return folder / relative
+    return zipfile.Path(folder.root, posixpath.normpath(posixpath.join(folder.at, relative)))
 
 
 def _encoding_of(start: bytes) -> str:

@@ -6,7 +6,7 @@ from functools import cache
 import cv2
 import numpy as np
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from codevio_jax.recordings import ImageSample, ImuSample
 
@@ -100,7 +100,9 @@ def assert_same(found, expected):
 
 @cache
 def _store(is_ros1):
-    return get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
+    store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
+    store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage"))
+    return store
 
 
 def raw_image(image, encoding="mono8", padding=0, is_bigendian=0):
@@ -127,18 +129,31 @@ def messages_of(content, encode=raw_image, camera="/cam0/image_raw", imu="/imu0"
 
 def write_bag(path, kind, messages, trailing=b""):
     is_ros1, connections = kind.startswith("ros1"), {}
-    store = _store(is_ros1)
     with _writer(path, kind) as writer:
         for topic, stamp_ns, arrival_ns, name, fields in messages:
-            message_type = f"sensor_msgs/msg/{name}"
+            message_type, data = serialized(is_ros1, stamp_ns, name, fields)
             if topic not in connections:
-                connections[topic] = writer.add_connection(topic, message_type, typestore=store)
-            message = store.types[message_type](
-                header=_header(store, stamp_ns, is_ros1), **(_imu_fields(store, fields) if name == "Imu" else fields)
-            )
-            data = (store.serialize_ros1 if is_ros1 else store.serialize_cdr)(message, message_type)
-            writer.write(connections[topic], arrival_ns, bytes(data) + trailing)
+                connections[topic] = writer.add_connection(topic, message_type, typestore=_store(is_ros1))
+            writer.write(connections[topic], arrival_ns, data + trailing)
     return path
+
+
+def serialized(is_ros1, stamp_ns, name, fields):
+    """A message's type and bytes. Fields that are left out are zero, and an Imu's may be just its six readings."""
+    store = _store(is_ros1)
+    message_type = name if "/" in name else f"sensor_msgs/msg/{name}"
+    fields = imu_fields(fields) if isinstance(fields, np.ndarray) else fields
+    stamp = dict(zip(("sec", "nanosec"), divmod(stamp_ns, 10**9), strict=True))
+    message = _built(store, message_type, {"header": {"stamp": stamp, "frame_id": fields.get("frame", "rig")}} | fields)
+    return message_type, bytes((store.serialize_ros1 if is_ros1 else store.serialize_cdr)(message, message_type))
+
+
+def imu_fields(row):
+    return {"angular_velocity": vector(row[:3]), "linear_acceleration": vector(row[3:])}
+
+
+def vector(values):
+    return dict(zip("xyzw", values, strict=False))
 
 
 def _writer(path, kind):
@@ -156,16 +171,16 @@ def _writer(path, kind):
     return writer
 
 
-def _header(store, stamp_ns, is_ros1):
-    stamp = store.types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9))
-    return store.types["std_msgs/msg/Header"](stamp=stamp, frame_id="rig", **({"seq": 0} if is_ros1 else {}))
-
-
-def _imu_fields(store, row):
-    vector = store.types["geometry_msgs/msg/Vector3"]
-    fields = {
-        "orientation": store.types["geometry_msgs/msg/Quaternion"](0.0, 0.0, 0.0, 1.0),
-        "angular_velocity": vector(*row[:3]),
-        "linear_acceleration": vector(*row[3:]),
-    }
-    return fields | {f"{name}_covariance": np.zeros(9) for name in fields}
+def _built(store, message_type, fields):
+    values = {}
+    for name, (node, details) in store.fielddefs[message_type][1]:
+        given = fields.get(name.lower())
+        if node.name == "NAME":
+            values[name] = _built(store, details, given or {})
+        elif node.name == "BASE":
+            values[name] = given or ("" if details[0] == "string" else 0)
+        elif details[0][0].name == "NAME":
+            values[name] = [_built(store, details[0][1], item) for item in given]
+        else:
+            values[name] = np.asarray(np.zeros(details[1]) if given is None else given, details[0][1][0]).ravel()
+    return store.types[message_type](**values)

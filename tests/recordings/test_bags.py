@@ -7,6 +7,7 @@ import tracemalloc
 import cv2
 import numpy as np
 import pytest
+from mcap.writer import CompressionType, IndexType, Writer
 from recordings import made_up
 from recordings.made_up import BAG_KINDS, assert_same, content_of, make_content, messages_of, raw_image, write_bag
 
@@ -14,6 +15,7 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings import check_recording, limits, open_recording, read_ground_truth
 from codevio_jax.recordings.bags.bag import Bag
 from codevio_jax.recordings.bags.sensors import BagImages, BagImu
+from codevio_jax.recordings.bags.topics import choose_imu
 from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.rows import joined
@@ -21,6 +23,11 @@ from codevio_jax.recordings.rows import joined
 
 def png(image):
     return made_up.compressed_image(cv2.imencode(".png", image)[1].tobytes())
+
+
+def nv12(image, padding, step):
+    planes = np.vstack([image, np.full_like(image, 128)[::2]])
+    return "Image", raw_image(planes, "nv12", padding)[1] | {"height": len(image), "step": step}
 
 
 def storage_file(bag):
@@ -67,8 +74,23 @@ def test_the_real_flight_is_the_same_from_each_kind_of_bag(tmp_path, flight, kin
         lambda i: raw_image(np.dstack([np.full_like(i, 128), i]), "yuv422"),
         lambda i: raw_image(np.dstack([i, np.full_like(i, 128)]), "yuv422_yuy2"),
         lambda i: ("Image", raw_image(i)[1] | {"step": 0}),
+        lambda i: raw_image(i.astype("<u2") << 6, "mono16"),
+        lambda i: nv12(i, padding=0, step=64),
+        lambda i: nv12(i, padding=0, step=96),
+        lambda i: nv12(i, padding=32, step=96),
+        lambda i: nv12(i, padding=16, step=120),
     ],
-    ids=["padded", "mono16", "big-endian", "bgra", "uyvy", "yuyv", "no step"],
+    ids=[
+        "padded",
+        "mono16",
+        "big-endian",
+        "bgra",
+        "uyvy",
+        "yuyv",
+        "no step",
+        "14 bits",
+        *map("nv12-{}".format, range(4)),
+    ],
 )
 def test_raw_encodings(tmp_path, content, calib, encode):
     path = write_bag(tmp_path / "a.bag", "ros1", messages_of(content, encode))
@@ -81,6 +103,29 @@ def test_red_is_found_where_the_encoding_says(tmp_path, calib, encoding):
     image = np.tile(red.reshape(2, 2), (24, 32)) if len(red) == 4 else np.tile(red, (48, 64, 1))
     path = write_bag(tmp_path / "a.bag", "ros1", messages_of(make_content(0.2), lambda _: raw_image(image, encoding)))
     assert content_of(open_recording(path, calib=calib)).images[0][20, 20] == round(0.299 * 200)
+
+
+@pytest.mark.parametrize(
+    ("description", "grey"),
+    [("bayer_rggb8; png compressed ", 60), ("bayer_rggb8; png compressed bayer_rggb8", 60),
+     ("bayer_rggb8; png compressed mono8", 200), ("png", 200)],
+)  # fmt: skip
+def test_a_compressed_mosaic_is_demosaiced_unless_the_driver_did_it(tmp_path, calib, description, grey):
+    red = np.tile(np.array([[200, 0], [0, 0]], np.uint8), (24, 32))
+    messages = messages_of(make_content(0.2), lambda _: ("CompressedImage", png(red)[1] | {"format": description}))
+    found = content_of(open_recording(write_bag(tmp_path / "a.bag", "ros1", messages), calib=calib))
+    assert found.images[0][20, 20] == grey
+
+
+def test_a_thermal_band_is_spread_at_one_gain_and_followed_when_it_drifts(tmp_path, calib):
+    content = make_content(3.0)
+    scene = content.images[0].astype(np.uint16)
+    frames = [29_000 + 4 * scene + 3000 * (i >= 25) for i in range(30)]
+    frames[3][0, 0] = 65_535  # a hot pixel
+    messages = messages_of(content.changed(images=frames), lambda i: raw_image(i.astype("<u2"), "mono16"))
+    found = content_of(open_recording(write_bag(tmp_path / "a.bag", "ros1", messages), calib=calib)).images
+    assert len(np.unique(found[0])) > 150 and np.array_equal(found[0][1:], found[3][1:])
+    assert np.ptp(found[29].astype(int) - found[0]) <= 2
 
 
 def test_an_encoding_that_is_no_picture_is_named(tmp_path, content, calib):
@@ -113,6 +158,93 @@ def test_a_split_bag_without_its_metadata_in_an_odd_place(tmp_path, content, cal
         shutil.move(storage_file(part), folder / f"take_{i}.db3")
     assert_same(content_of(open_recording(folder, calib=calib)), content)
     assert open_recording(folder / "take_0.db3", calib=calib).image_count() == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "names", "litter"),
+    [
+        ("ros1", ["2024-03-01-09-59-58_0.bag", "2024-03-01-10-00-01_1.bag"], ["2024-03-01-09-59-58_0.orig.bag"]),
+        ("ros1", ["run2_2024-03-01-09-59-58_9.bag", "run2_2024-03-01-10-00-01_10.bag.active"], []),
+        ("ros1", ["flight.bag"], ["flight.orig.bag", "flight.bag.orig.active"]),
+        ("mcap", ["9_flight_2026_06_01-10_00_00.mcap", "10_flight_2026_06_01-10_00_01.mcap"], []),
+    ],
+)
+def test_parts_under_the_recorders_own_names(tmp_path, content, calib, caplog, kind, names, litter):
+    folder = write_parts(tmp_path, kind, messages_of(content), names)
+    for name in litter:
+        shutil.copy(folder / names[0], folder / name)
+    recording = open_recording(folder, calib=calib)
+    assert_same(content_of(recording), content)
+    assert recording.image_count() == 20 and not caplog.text
+
+
+def test_metadata_names_the_parts_where_their_names_do_not(tmp_path, content, calib, caplog):
+    folder = write_parts(tmp_path, "mcap", messages_of(content), ["takeoff.mcap", "landing.mcap"])
+    with pytest.raises(InputError, match="several bags"):
+        open_recording(folder, calib=calib)
+    listing = "rosbag2_bagfile_information:\n  relative_file_paths: [takeoff.mcap, parts/landing.mcap, taxi.mcap]"
+    (folder / "metadata.yaml").write_text(listing)
+    assert_same(content_of(open_recording(folder, calib=calib)), content)
+    assert "'taxi.mcap', which is missing" in caplog.text
+
+
+def test_two_recordings_in_one_folder_are_not_joined(tmp_path, content, calib):
+    names = ["2024-03-01-09-59-58_0.bag", "2024-03-02-10-00-01_0.bag"]
+    with pytest.raises(InputError, match="several bags"):
+        open_recording(write_parts(tmp_path, "ros1", messages_of(content), names), calib=calib)
+
+
+def write_parts(tmp_path, kind, messages, names):
+    (folder := tmp_path / "parts").mkdir()
+    for i, indices in enumerate(np.array_split(range(len(messages)), len(names))):
+        part = write_bag(tmp_path / f"part{i}", kind, [messages[index] for index in indices])
+        shutil.move(storage_file(part), folder / names[i])
+    return folder
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"index_types": IndexType.NONE},
+        {"index_types": IndexType.CHUNK},
+        {"repeat_channels": False},
+        {"repeat_schemas": False},
+        {"use_statistics": False, "use_summary_offsets": False},
+        {"use_chunking": False},
+        {"compression": CompressionType.LZ4, "enable_data_crcs": True},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("encoding", ["cdr", "ros1"])
+def test_mcap_as_its_own_library_writes_it(tmp_path, calib, caplog, options, encoding):
+    content = make_content(0.5)
+    with (tmp_path / "a.mcap").open("wb") as stream:
+        writer = Writer(stream, chunk_size=10_000, **options)
+        writer.start()
+        channels = {}
+        for topic, stamp_ns, arrival_ns, name, fields in messages_of(content):
+            message_type, data = made_up.serialized(encoding == "ros1", stamp_ns, name, fields)
+            if topic not in channels:
+                channels[topic] = writer.register_channel(
+                    topic, encoding, writer.register_schema(message_type, "", b"")
+                )
+            writer.add_message(channels[topic], arrival_ns, data, stamp_ns)
+        writer.finish()
+    recording = open_recording(tmp_path / "a.mcap", calib=calib)
+    assert_same(content_of(recording), content)
+    assert recording.image_count() == 5 and not caplog.text
+
+
+@pytest.mark.parametrize("kind", ["ros1", "sqlite", "mcap"])
+def test_a_step_of_the_recorders_own_clock_is_undone(tmp_path, content, calib, kind):
+    def stepped(time_ns):
+        return time_ns - 432_000_000 * (time_ns > int(content.image_times_ns[10]))
+
+    messages = [
+        (topic, stepped(stamp), stepped(arrival), *rest) for topic, stamp, arrival, *rest in messages_of(content)
+    ]
+    assert_same(content_of(open_recording(write_bag(tmp_path / "a.bag", kind, messages), calib=calib)), content)
 
 
 @pytest.fixture
@@ -152,14 +284,72 @@ def test_a_calibrations_topics_pair_cameras_with_streams(rig, tmp_path, content,
     assert_same(content_of(recording), content.changed(images=(content, rig[1])[stream].images))
 
 
-def test_gyro_and_accelerometer_on_separate_topics_are_joined(tmp_path, calib):
-    content = make_content(8.0, camera_hz=2)
-    gyro = content.changed(imu=content.imu * [1, 1, 1, 0, 0, 0])
-    accel = made_up.Content(content.imu_times_ns[::3], content.imu[::3] * [0, 0, 0, 1, 1, 1], np.empty(0), [])
-    messages = messages_of(gyro, imu="/camera/gyro/sample") + messages_of(accel, imu="/camera/accel/sample")
-    found = content_of(open_recording(write_bag(tmp_path / "a.bag", "ros1", messages), calib=calib))
+@pytest.mark.parametrize(
+    ("wanted", "other", "is_named"),
+    [
+        ("/depthai/left/image_raw", "/usb_cam/image_raw", True),
+        ("/depth/image_raw", "/usb_cam/image_raw", True),
+        ("/depthai/left/image_raw", "/depthai/stereo/depth", False),
+        ("/depth_camera/color/image_raw", "/depth_camera/aligned_depth_to_color/image_raw", False),
+    ],
+)
+def test_the_word_depth_does_not_hide_a_camera(tmp_path, content, calib, wanted, other, is_named):
+    black = [(other, *rest[:2], *raw_image(0 * content.images[0])) for _, *rest in messages_of(content)[::40]]
+    path = write_bag(tmp_path / "a.bag", "ros1", messages_of(content, camera=wanted) + black)
+    (tmp_path / "topic.yaml").write_text(f"cam0: {{rostopic: {wanted}}}")
+    assert_same(content_of(open_recording(path, calib=calib + [tmp_path / "topic.yaml"] * is_named)), content)
+
+
+def halves(content, gyro_topic, accel_topic, is_marked):
+    """The gyro's messages, and the accelerometer's at a third of the rate."""
+
+    def half(topic, present, absent, every):
+        mark = {f"{absent}_covariance": [-1.0 * is_marked] + [0.0] * 8}
+        rows = zip(content.imu_times_ns[::every].tolist(), content.imu[::every], strict=True)
+        return [(topic, t, t, "Imu", {present: made_up.imu_fields(row)[present]} | mark) for t, row in rows]
+
+    vectors = ("angular_velocity", "linear_acceleration")
+    return half(gyro_topic, *vectors, every=1), half(accel_topic, *vectors[::-1], every=3)
+
+
+def with_images(tmp_path, content, messages):
+    images = [message for message in messages_of(content) if message[0] != "/imu0"]
+    return write_bag(tmp_path / "a.bag", "ros1", sorted(images + messages, key=lambda message: message[2]))
+
+
+@pytest.mark.parametrize(
+    ("gyro_topic", "accel_topic", "is_marked"),
+    [
+        ("/camera/gyro/sample", "/camera/accel/sample", False),
+        ("/device_0/sensor_2/Gyro_0/imu/data", "/device_0/sensor_2/Accel_0/imu/data", False),
+        ("/phone/rates", "/phone/forces", True),
+        ("/imu", "/imu", True),
+    ],
+)
+def test_gyro_and_accelerometer_in_separate_messages_are_joined(tmp_path, calib, gyro_topic, accel_topic, is_marked):
+    content = make_content(4.0, camera_hz=2)
+    gyro, accel = halves(content, gyro_topic, accel_topic, is_marked)
+    found = content_of(open_recording(with_images(tmp_path, content, gyro + accel), calib=calib))
     assert len(found.imu) >= len(content.imu) - 2
     assert found.imu == pytest.approx(content.imu[: len(found.imu)], abs=0.02)
+
+
+@pytest.mark.parametrize(("kept", "missing"), [(0, "accelerometer"), (1, "gyro")])
+def test_a_sensor_that_is_marked_as_absent_is_named(tmp_path, content, calib, kept, missing):
+    path = with_images(tmp_path, content, halves(content, "/imu", "/imu", is_marked=True)[kept])
+    with pytest.raises(InputError, match=f"/imu: has no {missing} readings"):
+        open_recording(path, calib=calib)
+
+
+def test_an_unknown_covariance_is_no_absence_unless_the_vector_is_zero(tmp_path, content, calib, caplog):
+    rows = content.imu.copy()
+    rows[300, :3] = 0
+    mark = {"angular_velocity_covariance": [-1.0] + [0.0] * 8}
+    stamped = zip(content.imu_times_ns.tolist(), rows, strict=True)
+    messages = [("/imu", t, t, "Imu", made_up.imu_fields(row) | mark) for t, row in stamped]
+    found = content_of(open_recording(with_images(tmp_path, content, messages), calib=calib))
+    assert np.array_equal(found.imu, np.delete(rows, 300, axis=0))
+    assert "message 301: is marked as having no angular_velocity" in caplog.text
 
 
 @pytest.mark.parametrize("kind", ["ros1", "ros1-bz2", "ros1-lz4", "sqlite", "sqlite-file", "mcap", "mcap-storage"])
@@ -256,7 +446,7 @@ def test_real_bags_end_in_a_list_of_what_they_hold(data, name, lacks, holds):
 )
 def test_real_imu_topics_are_read_whole(data, name, topic):
     bag = Bag(data / "bags" / name, Notices())
-    rows = joined(BagImu(bag, topic, topic, Clock(bag.notices)).blocks())
+    rows = joined(BagImu(bag, choose_imu(bag, topic, None), Clock(bag.notices)).blocks())
     assert len(rows) == bag.topics[topic].count and rows.times_ns[0] > 0
 
 

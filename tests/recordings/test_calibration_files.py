@@ -4,6 +4,7 @@ import json
 import random
 import re
 
+import cv2
 import numpy as np
 import pytest
 from recordings.made_up import CAMERA_YAML, IMU_FROM_CAMERA, IMU_YAML
@@ -74,7 +75,18 @@ def basalt(imu_from_camera):
     return json.dumps({"value0": content | {key: [value] * 3 for key, value in noise.items()}}, indent="\t")
 
 
+def okvis(imu_from_camera):
+    """T_SC takes camera points to the IMU (S), and `imageDelay` is subtracted from an image's stamp."""
+    return (
+        f"%YAML:1.0\ncameras:\n  - {{T_SC: {imu_from_camera.ravel().tolist()},\n    image_dimension: [752, 480], "
+        f"distortion_type: radialtangential, distortion_coefficients: {list(LENS[4:8])}, "
+        f"focal_length: {list(LENS[:2])}, principal_point: {list(LENS[2:4])}}}\nimageDelay: {-OFFSET_S}\n"
+        "imu_params: {sigma_g_c: 2e-4, sigma_gw_c: 2e-5, sigma_a_c: 2e-3, sigma_aw_c: 3e-3}\n"
+    )
+
+
 FORMATS = {
+    "OKVIS": (okvis, OFFSET_S),
     "Kalibr": (kalibr, OFFSET_S),
     "OpenVINS": (lambda t: "%YAML:1.0\n" + kalibr(t, "T_imu_cam"), OFFSET_S),
     "VINS-Mono": (vins, OFFSET_S),
@@ -238,13 +250,179 @@ def test_a_second_camera_follows_from_the_first(tmp_path):
 def test_files_that_refer_to_others(tmp_path):
     fusion = 'cam0_calib: "lens.yaml"\n' + opencv_matrix("body_T_cam0", IMU_FROM_CAMERA)
     lens = vins(IMU_FROM_CAMERA).split("extrinsicRotation")[0]
-    with pytest.raises(InputError, match=r"line 1: cam0_calib names 'lens\.yaml', which is not beside it"):
+    with pytest.raises(InputError, match=r"line 1: cam0_calib names 'lens\.yaml', but there is no"):
         read_texts(tmp_path, fusion)
     assert read_texts(tmp_path, lens, fusion).camera.intrinsics == LENS
     (tmp_path / "lens.yaml").write_text(lens)
     assert read_texts(tmp_path, fusion).camera.intrinsics == LENS
     (tmp_path / "chain.yaml").write_text(kalibr(IMU_FROM_CAMERA))
     assert read_texts(tmp_path, 'relative_config_imucam: "chain.yaml"').time_offset_s == OFFSET_S
+
+
+@pytest.mark.parametrize("key", ["relative_config_imucam", "cam0_calib"])
+@pytest.mark.parametrize("reference", ["rig_b/chain.yaml", "../lenses/chain.yaml", r"..\lenses\chain.yaml"])
+def test_a_path_is_followed_and_never_replaced_by_a_namesake(tmp_path, key, reference):
+    text = (vins if key == "cam0_calib" else kalibr)(IMU_FROM_CAMERA)
+    (config := tmp_path / "config").mkdir()
+    (config / "chain.yaml").write_text(text.replace("450.0", "333.0"))
+    settings = f"{key}: {reference}\n" + opencv_matrix("body_T_cam0", IMU_FROM_CAMERA)
+    with pytest.raises(InputError, match=f"line 1: {key} names .*but there is no"):
+        read_texts(config, settings)
+    target = config / reference.replace("\\", "/")
+    target.parent.mkdir()
+    target.write_text(text)
+    assert read_texts(config, settings).camera.intrinsics == LENS
+
+
+@pytest.mark.parametrize(
+    ("keys", "readout_s"),
+    [
+        ("", None),
+        ("rolling_shutter: 1\nrolling_shutter_tr: 0.033", 0.033),
+        ("rolling_shutter: 0\nrolling_shutter_tr: 1", 0),
+    ],
+)
+def test_vins_readout_time(tmp_path, keys, readout_s):
+    assert read_texts(tmp_path, vins(IMU_FROM_CAMERA) + keys).readout_s == readout_s
+
+
+def test_openvins_mask_is_used_if_it_is_switched_on(tmp_path):
+    hidden = np.tri(480, 752, dtype=bool)
+    cv2.imwrite(str(tmp_path / "mask.png"), np.where(hidden, 255, 3).astype(np.uint8))
+    (tmp_path / "chain.yaml").write_text(kalibr(IMU_FROM_CAMERA))
+    settings = 'relative_config_imucam: "chain.yaml"\nmask0: "mask.png" #relative to current file\nuse_mask: '
+    assert np.array_equal(read_texts(tmp_path, settings + "true").mask, hidden)
+    assert read_texts(tmp_path, settings + "false").mask is None
+
+
+def test_kimeras_time_shift_stands_in_the_imus_file(tmp_path):
+    imu = f"T_BS: {np.eye(4).tolist()}\n{IMU_YAML}imu_time_shift: {OFFSET_S}"
+    assert read_texts(tmp_path, imu, CAMERA_YAML).time_offset_s == OFFSET_S
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (kalibr(IMU_FROM_CAMERA) + f"  Ta: {(1.02 * np.eye(3)).tolist()}\n  Tg: {[0] * 9}", "intrinsics (Ta) are not"),
+        (kalibr(IMU_FROM_CAMERA) + f"  gyroscopes: {{A: {[0.01] * 9}}}", "intrinsics (A) are not"),
+        (kalibr(IMU_FROM_CAMERA) + "  time_offset: 0.01", "time_offset is not applied"),
+        (vins(IMU_FROM_CAMERA) + "fisheye: 1", "it is not applied. Give it with --mask"),
+        (basalt(IMU_FROM_CAMERA).replace('"resolution"', f'"calib_gyro_bias": {[0.1] * 12}, "resolution"'), "are not"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_what_would_change_the_result_and_is_not_applied_is_warned_of(tmp_path, caplog, text, warning):
+    read_texts(tmp_path, text)
+    assert len(caplog.messages) == 1 and warning in caplog.text
+
+
+def test_orbslams_rectified_camera_has_no_distortion(tmp_path):
+    camera = read_texts(tmp_path, orbslam(IMU_FROM_CAMERA).replace("PinHole", "Rectified")).camera
+    assert camera.intrinsics == (*LENS[:4], 0, 0, 0, 0, 0)
+
+
+MATRIX = [[LENS[0], 0, LENS[2]], [0, LENS[1], LENS[3]], [0, 0, 1]]
+FLAT = np.ravel(MATRIX).tolist()
+MOUNTING = f"T_imu_cam: {IMU_FROM_CAMERA.tolist()}"
+
+
+def gyroflow(coefficients=LENS[4:], **more):
+    lens = {"camera_matrix": MATRIX, "distortion_coeffs": coefficients}
+    profile = {"calib_dimension": {"w": 752, "h": 480}, "fisheye_params": lens, "distortion_model": "opencv_standard"}
+    return json.dumps(profile | {"digital_lens": None} | more)
+
+
+@pytest.mark.parametrize(
+    "lens",
+    [
+        f"image_width: 752\nimage_height: 480\ncamera_matrix: {{data: {FLAT}}}\n"
+        f"distortion_model: plumb_bob\ndistortion_coefficients: {{data: {list(LENS[4:])}}}",
+        f'height: 480\nwidth: 752\ndistortion_model: "plumb_bob"\nD: {list(LENS[4:])}\nK: {FLAT}\nbinning_x: 0\n---\n',
+        gyroflow(),
+    ],
+    ids=["ROS file", "ROS echo", "Gyroflow"],
+)
+@pytest.mark.parametrize(
+    "mounting",
+    [
+        MOUNTING,
+        f"T_cam_imu: {np.linalg.inv(IMU_FROM_CAMERA).tolist()}",
+        f"cam0:\n  {MOUNTING}",
+        CAMERA_YAML.split("resolution")[0],
+        CAMERA_YAML.split("resolution")[0].removeprefix("sensor_type: camera"),
+        opencv_matrix("body_T_cam0", IMU_FROM_CAMERA),
+        opencv_matrix("IMU.T_b_c1", IMU_FROM_CAMERA),
+    ],
+    ids=lambda text: text.strip()[:9],
+)
+def test_a_lens_file_and_a_transform_file_in_either_order(tmp_path, lens, mounting):
+    for texts in ((lens, mounting), (mounting, lens)):
+        calibration = read_texts(tmp_path, *texts)
+        assert (calibration.camera.width, calibration.camera.intrinsics) == (752, LENS)
+        assert calibration.imu_from_camera == pytest.approx(IMU_FROM_CAMERA)
+
+
+def test_a_gyroflow_profile_gives_its_readout_and_follows_the_videos_size(folder, tmp_path):
+    (tmp_path / "mounting.yaml").write_text(MOUNTING)
+    (tmp_path / "lens.json").write_text(gyroflow(calib_dimension={"w": 640, "h": 480}, frame_readout_time=15.5))
+    calibration = open_recording(folder, calib=[tmp_path / "lens.json", tmp_path / "mounting.yaml"]).calibration
+    assert (calibration.camera.width, calibration.camera.intrinsics[0], calibration.readout_s) == (64, 45, 0.0155)
+    with pytest.raises(InputError, match="digital_lens says that the camera warps"):
+        read_texts(tmp_path, gyroflow(digital_lens="gopro_superview"), MOUNTING)
+
+
+def distances_px(camera, matrix, coefficients):
+    """From where OpenCV's own model puts the camera's rays."""
+    size = np.array([camera.width, camera.height])
+    pixels = size * np.random.default_rng(0).uniform(0.02, 0.98, (500, 2))
+    moved = cv2.projectPoints(
+        camera.unproject(pixels), np.zeros(3), np.zeros(3), np.array(matrix), np.array(coefficients)
+    )
+    return np.linalg.norm(moved[0][:, 0] - pixels, axis=1)
+
+
+def test_a_rational_polynomial_becomes_the_nearest_lens(tmp_path):
+    coefficients = [0.5, -2.6, 6e-4, -3e-4, 1.5, 0.38, -2.42, 1.43]
+    camera = read_texts(tmp_path, gyroflow(coefficients), MOUNTING).camera
+    assert distances_px(camera, MATRIX, coefficients).mean() < 0.3
+
+
+def test_depthai_chains_its_cameras_to_the_imu_in_centimetres(tmp_path):
+    def link(socket, matrix):
+        translation = dict(zip("xyz", 100 * matrix[:3, 3], strict=True))
+        return {"toCameraSocket": socket, "rotationMatrix": matrix[:3, :3].tolist(), "translation": translation}
+
+    rgb_from_right, right_from_left = random_transform(1), random_transform(2)
+    rgb_from_imu = rgb_from_right @ right_from_left @ np.linalg.inv(IMU_FROM_CAMERA)
+    lens = {"width": 752, "height": 480, "intrinsicMatrix": MATRIX, "distortionCoeff": [*LENS[4:], *[0] * 9]}
+    links = {0: link(-1, np.eye(4)), 1: link(2, right_from_left), 2: link(0, rgb_from_right)}
+    cameras = [[socket, lens | {"extrinsics": extrinsics}] for socket, extrinsics in links.items()]
+    text = json.dumps({"cameraData": cameras, "imuExtrinsics": link(0, rgb_from_imu)})
+    assert read_texts(tmp_path, text).imu_from_camera == pytest.approx(IMU_FROM_CAMERA)
+    assert read_texts(tmp_path, text, camera="rgb").imu_from_camera == pytest.approx(np.linalg.inv(rgb_from_imu))
+    with pytest.raises(InputError, match="no camera 'cam0', only left, rgb, right"):
+        read_texts(tmp_path, text, f"cam0:\n  {MOUNTING}", camera="cam0")
+
+
+@pytest.mark.parametrize(("name", "socket"), [("left", 1), ("right", 2), ("rgb", 0)])
+def test_a_real_oak_d(data, tmp_path, name, socket):
+    text = (data / "more_calibrations/oak_d/depthai_calib.json").read_text()
+    stored = dict(json.loads(text)["cameraData"])[socket]
+    camera = read_texts(tmp_path, text, f"cam0:\n  {MOUNTING}", camera=name).camera
+    assert distances_px(camera, stored["intrinsicMatrix"], stored["distortionCoeff"]).mean() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "fx", "k1"),
+    [
+        ("ros/ost.yaml", "radtan", 1588.052924, -0.130096),
+        ("gyroflow/Caddx_Vista_16by9_DVR.json", "equidistant", 577.915425, 0.02484236),
+        ("kimera/LeftCameraParams.yaml", "radtan", 377.229221, -0.00439906),
+    ],
+)
+def test_real_lens_files(data, tmp_path, name, model, fx, k1):
+    camera = read_texts(tmp_path, (data / "more_calibrations" / name).read_text(), MOUNTING).camera
+    assert camera.model == model and camera.intrinsics[0:5:4] == pytest.approx((fx, k1))
 
 
 def assert_same_rig(found, expected):
@@ -263,7 +441,7 @@ def test_real_files_of_one_rig_agree(data):
         [path for path in files if word in str(path.relative_to(data)).lower()] for word in ("euroc", "tum")
     )
     assert (len(euroc), len(tumvi)) == (7, 4)
-    for path in euroc:
+    for path in [*euroc, data / "more_calibrations/okvis/config_fpga_p2_euroc.yaml"]:
         assert_same_rig(read_calibration(path), read_asl_calibration(data / "euroc/MH_05_flight"))
     for path in tumvi:
         assert_same_rig(read_calibration(path), read_calibration(data / "calibration/tumvi/camchain.yaml"))

@@ -14,10 +14,10 @@ from codevio_jax.recordings import ImageSample, check_recording, columns, open_r
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.rows import Rows, joined
 from codevio_jax.recordings.table import Table
-from codevio_jax.recordings.units import ImuUnits
+from codevio_jax.recordings.units import ImuUnits, StatedUnits
 
 DEGREES, G = np.repeat([180 / np.pi, 1], 3), np.repeat([1, 1 / 9.80665], 3)
-SI = ImuUnits.choose((), None, None)
+SI = ImuUnits.choose(StatedUnits(), None, None)
 
 
 @pytest.mark.parametrize(

@@ -193,6 +193,20 @@ def test_order_is_restored_across_blocks(tmp_path, disorder):
         ("# t wx wy wz ax ay az", "{t},1,2,3,4,5,6.5"),
         ('"t,wx,wy,wz,ax,ay,az"', '"{t},1,2,3,4,5,6.5"'),
         ("t,wx,wy,wz,ax,ay,az", '{t},1,2,3,4,5,"6,5"'),
+        ("t,gyro_rad[0],gyro_rad[1],gyro_rad[2],dt,accel[0],accel[1],accel[2]", "{t},1,2,3,0.004,4,5,6.5"),
+        ("t,a1,a2,a3,w3,w2,w1", "{t},4,5,6.5,3,2,1"),
+        ("t,frame_id,wx,wy,wz,ax,ay,az", "{t},imu_link,1,2,3,4,5,6.5"),
+        ("frame_id,t,wx,wy,wz,ax,ay,az", "imu 0,{t},1,2,3,4,5,6.5"),
+        ("t,frame_id,wx,wy,wz,ax,ay,az", "{t},imu 0,1,2,3,4,5,6.5"),
+        ("t,wx,wy,wz,ax,ay,az,frame_id", "{t},1,2,3,4,5,6.5,imu"),
+        ("", "{t},imu_link,1,2,3,4,5,6.5"),
+        ("", "IMU {t} 1 2 3 4 5 6.5"),
+        ("sec,nanosec,wx,wy,wz,ax,ay,az", "{s},{ns},1,2,3,4,5,6.5"),
+        ("time,header.stamp.secs,header.stamp.nsecs,wx,wy,wz,ax,ay,az", "7{i},{s},{ns},1,2,3,4,5,6.5"),
+        ("time_s,time_ns,wx,wy,wz,ax,ay,az", "{s}.{ns},{t},1,2,3,4,5,6.5"),
+        ("", "{s} {ns} 1 2 3 4 5 6.5"),
+        ("", "{s},{ns},imu_link,0.0,0.0,0.0,1.0," + "{0}1,2,3,{0}4,5,6.5,{0}".format("0.0," * 9)[:-1]),
+        ("", "{s},{ns},,0.0,0.0,0.0,1.0," + "{0}1,2,3,{0}4,5,6.5,{0}".format("0.0," * 9)[:-1]),
         (
             "%time,field.header.seq,field.header.stamp,field.header.frame_id,field.orientation.w,"
             + ",".join(f"field.{v}.{a}" for v in ("angular_velocity", "linear_acceleration") for a in "xyz"),
@@ -202,7 +216,9 @@ def test_order_is_restored_across_blocks(tmp_path, disorder):
 )
 def test_tables_from_other_tools(tmp_path, caplog, header, row):
     times_ns = [START_NS + 5_000_000 * i for i in range(5)]
-    rows = read_lines(tmp_path, [header, *(row.format(i=i, t=t) for i, t in enumerate(times_ns))])
+    rows = read_lines(
+        tmp_path, [header, *(row.format(i=i, t=t, s=t // 10**9, ns=t % 10**9) for i, t in enumerate(times_ns))]
+    )
     assert rows.times_ns.tolist() == times_ns and rows.values.tolist() == [[1, 2, 3, 4, 5, 6.5]] * 5
     assert not caplog.text
 
@@ -214,6 +230,14 @@ def test_tables_from_other_tools(tmp_path, caplog, header, row):
         ([IMU_HEADER], "is empty"),
         ([IMU_HEADER, "1,2,3", "2,2,3"], "line 2: .*Each row needs"),
         (["t,ax,ay,az,mx,my,mz", "1,0,0,9.8,0,0,0"], "line 1: .*no column for gyro x"),
+        (["t,gx,gy,gz", "1,0,0,0.1"], "line 1: .*the accelerometer is missing"),
+        (["Time (s);X (m/s^2);Y (m/s^2);Z (m/s^2)", "1;0;0;9,8"], "line 1: .*the gyro is missing"),
+        (["t,gx,gy,gz,ax,ay", "1,0,0,0.1,0,0"], "line 1: .*no column for accel z, among"),
+        (["t,gx,gy,gz,ax,ay,temperature", "1,0,0,0.1,0,0,21.5"], "line 1: .*no column for accel z, among"),
+        (["t,gx,gy,gz,roll,pitch,yaw", "1,0,0,0.1,0,0,9"], "line 1: .*the accelerometer is missing"),
+        (["t,gyro_a,gyro_b,gyro_c,n,acc_a,acc_b,acc_c", "1,0,0,0.1,4,0,0,9"], "line 1: .*no column for gyro x"),
+        (["t,A (m/s2),B (m/s2),C (m/s2),D,E,F", "1,0,0,9.8,0,0,0"], "line 1: .*no column for gyro x"),
+        (["t,Dreh z,Dreh y,Dreh x,Kraft z,Kraft y,Kraft x", "1,0,0,0,9.8,0,0"], "line 1: .*no column for gyro x"),
         ([IMU_HEADER, "1,0,1,0,2,0,3,0,4,0,5,9,81"], "line 2: .*commas seem to mark both"),
         (["1," * limits.MAX_LINE_CHARACTERS], "line 1: longer than the limit"),
     ],
@@ -221,6 +245,33 @@ def test_tables_from_other_tools(tmp_path, caplog, header, row):
 def test_what_cannot_be_read_is_explained(tmp_path, lines, message):
     with pytest.raises(InputError, match=message):
         read_lines(tmp_path, lines)
+
+
+@pytest.mark.parametrize(
+    "header", ["Zeit,Dreh x,Dreh y,Dreh z,Kraft x,Kraft y,Kraft z", "t,gyro_roll,gyro_pitch,gyro_yaw,c4,c5,c6"]
+)
+def test_unknown_names_that_fit_the_usual_order_are_taken_with_a_warning(tmp_path, caplog, header):
+    assert read_lines(tmp_path, [header, "0.005,1,2,3,4,5,6.5"]).values.tolist() == [[1, 2, 3, 4, 5, 6.5]]
+    assert "unknown column names" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "time_ns", "gyro_x", "accel_z"),
+    [
+        ("px4_sensor_combined", 112_614_307_000, -0.0019249436, -9.630395),
+        ("rosbag_excel", 1_574_069_785_649_981_814, 0.000213866, 9.80665),
+    ],
+)
+def test_real_logs(data, caplog, name, time_ns, gyro_x, accel_z):
+    rows = joined(Table(data / f"imu_logs/{name}.csv", columns.IMU, Notices()).blocks_as_written())
+    assert (rows.times_ns[0], rows.gyro[0, 0], rows.accel[0, 2]) == (time_ns, gyro_x, accel_z)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(("name", "cause"), [("phyphox", "accelerometer is missing"), ("sensorlogger", "accel x")])
+def test_real_logs_of_one_sensor_are_refused_for_that(data, name, cause):
+    with pytest.raises(InputError, match=f"line 1: the header has no column .*{cause}"):
+        read(data / f"imu_logs/{name}_gyro.csv")
 
 
 @pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_TABLE_BYTES"])

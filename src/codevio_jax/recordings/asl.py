@@ -14,9 +14,10 @@ from codevio_jax.recordings.images import UnreadableImageError, decode_image, re
 from codevio_jax.recordings.locate import find_table, subfolders
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.numbers import parse_stamp
-from codevio_jax.recordings.rows import Place, Rows, in_time_order
+from codevio_jax.recordings.rows import ACCEL, GYRO, Place, Rows, in_time_order
 from codevio_jax.recordings.sources import StoredImage
 from codevio_jax.recordings.table import Table, stamp_unit_ns
+from codevio_jax.recordings.units import StatedUnits
 from codevio_jax.text_files import READ_ERRORS, AnyPath
 
 _IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp")
@@ -47,8 +48,11 @@ class AslImu:
         self.place = table.place
         self._notices = notices
         self._as_written = clock.steadied(self.name, table.blocks_as_written, is_camera=False)
-        gyro, accel = table.layout.headings[1:4], table.layout.headings[4:]
-        self.stated_units = (*map(columns.stated_gyro_unit, gyro), *map(columns.stated_accel_unit, accel))
+        headings = table.layout.value_headings
+        self.stated_units = StatedUnits(
+            gyro=next(filter(None, map(columns.stated_gyro_unit, headings[GYRO])), None),
+            accel=next(filter(None, map(columns.stated_accel_unit, headings[ACCEL])), None),
+        )
 
     def blocks(self) -> Iterator[Rows]:
         return in_time_order(self._as_written(), self.place, self._notices, keeps_bad_stamps=True)
@@ -131,7 +135,8 @@ def _named_by_stamp(folder: AnyPath) -> Rows | None:
     unit_ns = stamp_unit_ns([float(stamp) for stamp in stamps], columns.IMAGES.usual_period_s)
     stamps = [stamp for stamp in stamps if abs(float(stamp)) * unit_ns < 2**62]
     times_ns = np.array([round(stamp * unit_ns) for stamp in stamps], np.int64)
-    return Rows(times_ns, np.array([[stamped[stamp]] for stamp in stamps], object), np.arange(len(stamps)) + 1)
+    values = np.array([[stamped[stamp]] for stamp in stamps], object)
+    return Rows(times_ns=times_ns, values=values, numbers=np.arange(len(stamps)) + 1)
 
 
 def _with_exact_times(block: Rows) -> Rows:

@@ -18,7 +18,8 @@ _LEAST_IMU_SPAN_NS = 20 * 10**9
 
 def check_recording(recording: Recording, start_s: float | None = None, end_s: float | None = None) -> None:
     """Raise an `InputError` that names what would stop a run. Only the first stretch after `start_s` is read."""
-    streams, faults = streams_of(recording), []
+    streams = streams_of(recording)
+    faults = []
     window_ns = streams.window_ns(start_s, end_s)
     for check in (_check_images, _check_imu):
         try:
@@ -39,14 +40,15 @@ def _check_images(streams: Streams, start_ns: int, end_ns: int) -> None:
 
 
 def _check_imu(streams: Streams, start_ns: int, end_ns: int) -> None:
-    imu, start_ns = streams.imu, max(start_ns, streams.first_image_ns) + streams.offset_ns
+    imu = streams.imu
+    start_ns = max(start_ns, streams.first_image_ns) + streams.offset_ns
     first_ns, rows = _imu_rows_from(streams, start_ns)
     _check_rate(imu.name, "IMU", rows.times_ns, limits.IMU_RATES_HZ)
     _check_overlap(streams, first_ns, int(rows.times_ns[-1]))
     _check_window(streams, first_ns, int(rows.times_ns[-1]), start_ns, end_ns + streams.offset_ns)
     if faults := streams.units.faults(rows):
         raise InputError("\n".join(f"{imu.place(rows.numbers[0])} and on: {fault}" for fault in faults))
-    if not rows.values[:, :3].any() and np.ptp(rows.values[:, 3:], axis=0).any():
+    if not rows.gyro.any() and np.ptp(rows.accel, axis=0).any():
         streams.notices.warn("dead gyros", f"{imu.name}: the gyro reads exactly zero. Was it switched on?")
 
 
@@ -57,7 +59,8 @@ def _imu_rows_from(streams: Streams, time_ns: int) -> tuple[int, Rows]:
     for block in streams.imu_blocks():
         first_ns = int(block.times_ns[0]) if first_ns is None else first_ns
         kept = [*kept[-1:], block] if int(block.times_ns[0]) < time_ns else [*kept, block]
-        span_ns, count = int(block.times_ns[-1]) - max(time_ns, first_ns), sum(map(len, kept))
+        span_ns = int(block.times_ns[-1]) - max(time_ns, first_ns)
+        count = sum(map(len, kept))
         if span_ns > 0 and count >= streams.imu.cheap_rows * (1 if span_ns > _LEAST_IMU_SPAN_NS else 6):
             break
     if first_ns is None or len(rows := joined(kept)) < 2:
@@ -96,7 +99,8 @@ def _last_image_ns_if_before(streams: Streams, time_ns: int) -> int:
 
 def _check_window(streams: Streams, imu_first_ns: int, imu_last_ns: int, start_ns: int, end_ns: int) -> None:
     """All on the IMU's clock."""
-    name, first_image_ns = streams.imu.name, streams.first_image_ns + streams.offset_ns
+    name = streams.imu.name
+    first_image_ns = streams.first_image_ns + streams.offset_ns
     if imu_last_ns <= start_ns:
         raise InputError(f"{name}: ends {duration(imu_last_ns - first_image_ns)} after the first image. Lower --start.")
     late_start = f"{name}: starts {duration(imu_first_ns - first_image_ns)} after the first image"
@@ -124,14 +128,16 @@ def _check_image_size(streams: Streams) -> None:
 def _way_to_right_size(shape: tuple[int, ...], calibrated: tuple[int, int]) -> str:
     if shape == calibrated[::-1]:
         return "Width and height are swapped: write the width first, or undo the images' rotation."
-    way_out, scales = "Give this camera's calibration at this size with --calib.", np.divide(shape, calibrated)
+    way_out = "Give this camera's calibration at this size with --calib."
+    scales = np.divide(shape, calibrated)
     if abs(scales[0] / scales[1] - 1) < 0.01:
         return f"{way_out} If the images were resized, multiply fx, fy, cx and cy by {scales[1]:.4g}."
     return way_out
 
 
 def _why_unreadable(streams: Streams) -> str:
-    first, cause = next(streams.images.images()), "it cannot be decoded"
+    first = next(streams.images.images())
+    cause = "it cannot be decoded"
     try:
         first.decode()
     except UnreadableImageError as error:

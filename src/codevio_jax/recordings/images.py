@@ -1,6 +1,8 @@
 """Any image that a recording may hold, to 8-bit grey."""
 
 import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -11,7 +13,9 @@ from codevio_jax.text_files import READ_ERRORS, AnyPath, size_in_bytes
 JPEG_START = b"\xff\xd8"
 _PNG_START = b"\x89PNG\r\n\x1a\n"
 _JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
-_SENSOR_BITS = (8, 10, 12, 16)
+_SENSOR_BITS = (8, 10, 12, 14, 16)
+_NARROW_SHARE = 0.25
+_HEADROOM = 1.5
 
 
 class UnreadableImageError(Exception):
@@ -52,17 +56,44 @@ def refuse_if_huge(width: int, height: int) -> None:
         raise UnreadableImageError(f"{width} x {height} is over the limit of {limits.MAX_IMAGE_SIDE} pixels a side")
 
 
-def bits_used(image: np.ndarray) -> int:
-    """Sensors of 10 and 12 bits are often stored unscaled in 16."""
-    brightest = int(image.max())
-    return next(bits for bits in _SENSOR_BITS if brightest < 2**bits)
+@dataclass(frozen=True)
+class GreyScale:
+    """The range of 16-bit values that becomes 0 to 255. One serves a recording, so brightness stays constant."""
+
+    black: float
+    span: float
+
+    @classmethod
+    def of(cls, examples: Iterable[np.ndarray]) -> "GreyScale":
+        """The sensor's range, often 10 to 14 bits; or the band in use, if it is as narrow as a thermal camera's."""
+        images = [image for image in examples if image.dtype != np.uint8]
+        if not images:
+            return cls(black=0, span=2**16)
+        sensor_span = max(map(_sensor_span, images))
+        bands = [_band(image) for image in images]
+        low = min(low for low, _ in bands)
+        width = max(high for _, high in bands) - low
+        if width >= sensor_span * _NARROW_SHARE or sensor_span == 256:
+            return cls(black=0, span=sensor_span)
+        span = max(_HEADROOM * width, 256)
+        return cls(black=max(low - (span - width) / 2, 0), span=span)
+
+    def to_8_bits(self, image: np.ndarray) -> np.ndarray:
+        """Where an image would be clipped, the range follows it as far as it must."""
+        low, high = _band(image)
+        span = max(self.span, high + 1 - low)
+        black = min(max(self.black, high + 1 - span), low)
+        return ((image - np.float32(black)) * np.float32(256 / span)).clip(0, 255).astype(np.uint8)
 
 
-def to_8_bits(image: np.ndarray, sensor_bits: int) -> np.ndarray:
-    """One scale serves the whole recording, since tracking assumes constant brightness; but no image is clipped."""
-    if image.dtype == np.uint8:
-        return image
-    return (image >> (max(sensor_bits, bits_used(image)) - 8)).astype(np.uint8)
+def _sensor_span(image: np.ndarray) -> int:
+    return next(2**bits for bits in _SENSOR_BITS if _band(image)[1] < 2**bits)
+
+
+def _band(image: np.ndarray) -> tuple[float, float]:
+    """The darkest and the brightest value, but for a few dead or hot pixels."""
+    low, high = np.quantile(image[::2, ::2], [0.001, 0.999], method="nearest")
+    return float(low), float(high)
 
 
 def _stated_size(data: bytes) -> tuple[int, int]:

@@ -6,17 +6,13 @@ from collections import Counter
 from dataclasses import dataclass
 
 from codevio_jax.errors import InputError
+from codevio_jax.recordings.column_choice import Columns, file_columns, is_file_name, lacking, number_columns
 from codevio_jax.recordings.columns import Schema, find_columns
 from codevio_jax.recordings.notices import Notices, excerpt
 from codevio_jax.recordings.numbers import is_number, parse_stamp
 
-_SEPARATORS = (
-    ";",
-    "\t",
-    "|",
-    ",",
-    None,
-)  # None is any run of white space. A comma may be a decimal one, so it is late.
+# None is any run of white space. A comma may be a decimal one, so it is late.
+_SEPARATORS = (";", "\t", "|", ",", None)
 _COMMENT_MARKS = ("#", "%", "//")
 _SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#VALUE!", "#REF!", "#NUM!")
 _HEADING_AMONG_SPACES = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]')
@@ -29,9 +25,9 @@ class Layout:
     """Cells in a usual row."""
     first_line: int
     """Of the data, counted from 1."""
-    columns: tuple[int, ...]
-    """Where the stamp is, and then each of the schema's columns."""
-    headings: tuple[str, ...]
+    columns: Columns
+    stamp_heading: str
+    value_headings: tuple[str, ...]
     """What the header calls those, with their units; empty strings if there is none."""
 
 
@@ -54,17 +50,23 @@ def find_layout(lines: list[str], schema: Schema, source: str, notices: Notices)
     width = Counter(len(cells) for cells in rows.values()).most_common(1)[0][0]
     starts = (i for i, line in enumerate(lines) if _starts_data(_cells(line, separator), width, schema))
     first = next(starts, min(rows))
-    example = next(cells for cells in rows.values() if len(cells) == width)
-    header_line, header = _find_header(lines[:first], separator, width, schema)
-    place = f"{source}, line {header_line}"
-    if separator == "," and not schema.is_text:
-        _refuse_two_kinds_of_comma(example, header, f"{source}, line {first + 1}")
-    margin = next(i for i, cell in enumerate(example) if cell)  # a sheet whose table does not start in column A
-    columns = (
-        _file_columns(example, header) if schema.is_text else _number_columns(header, margin, schema, place, notices)
+    sample = [cells for cells in rows.values() if len(cells) == width]
+    header_line, header = _find_header(lines[:first], separator, width, len(schema.columns) + 1, schema)
+    if schema.is_text:
+        columns = file_columns(header, sample)
+    else:
+        if separator == ",":
+            _refuse_two_kinds_of_comma(sample[0], header, f"{source}, line {first + 1}")
+        columns = number_columns(header, sample, schema, f"{source}, line {header_line or first + 1}", notices)
+    headings = dict(enumerate(header))
+    return Layout(
+        separator=separator,
+        width=width,
+        first_line=first + 1,
+        columns=columns,
+        stamp_heading=headings.get(columns.stamp, ""),
+        value_headings=tuple(headings.get(column, "") for column in columns.values),
     )
-    headings = tuple(header[column] if column < len(header) else "" for column in columns)
-    return Layout(separator, width, first + 1, columns, headings)
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
@@ -79,7 +81,7 @@ def is_remark(line: str, cells: list[str]) -> bool:
     if line.lstrip(' \t"').startswith(_COMMENT_MARKS) and not line.startswith(_SPREADSHEET_ERRORS):
         return True
     filled = [cell.strip() for cell in cells if cell.strip(' \t"\0\x1a')]
-    return not filled or 2 * sum(_is_value(cell) or _is_file_name(cell) for cell in filled) < len(filled)
+    return not filled or 2 * sum(_is_value(cell) or is_file_name(cell) for cell in filled) < len(filled)
 
 
 def _is_value(cell: str) -> bool:
@@ -91,7 +93,7 @@ def _is_data(cells: list[str], schema: Schema) -> bool:
         return False
     if schema.is_text:
         stamps = sum(parse_stamp(cell) is not None for cell in cells)
-        return stamps == len(cells) or (stamps > 0 and any(_is_file_name(cell) for cell in cells))
+        return stamps == len(cells) or (stamps > 0 and any(is_file_name(cell) for cell in cells))
     return sum(map(_is_value, cells)) > len(schema.columns)
 
 
@@ -99,7 +101,7 @@ def _starts_data(cells: list[str], width: int, schema: Schema) -> bool:
     """A damaged first row counts, so that it is warned of. A title with a number in it does not."""
     if len(cells) < min(width, len(schema.columns) + 1) or cells == list(map(str, range(len(cells)))):
         return cells == ["0"] and width == 1  # 0, 1, 2 is pandas' header for unnamed columns
-    if schema.is_text and not any(map(_is_file_name, cells)):
+    if schema.is_text and not any(map(is_file_name, cells)):
         return _is_data(cells, schema)
     return _is_data(cells, schema) or not is_remark(cells[0], cells)
 
@@ -111,10 +113,6 @@ def _refuse_two_kinds_of_comma(example: list[str], header: list[str], place: str
             f"{place}: {len(example)} whole numbers in a row: commas seem to mark both decimals and columns. "
             "Save it with decimal points, or with semicolons between columns."
         )
-
-
-def _is_file_name(cell: str) -> bool:
-    return bool(re.search(r"\.(png|jpe?g|pgm|ppm|pnm|bmp|tiff?|webp)$", cell, re.IGNORECASE))
 
 
 def _find_separator(lines: list[str], schema: Schema) -> str | None:
@@ -145,17 +143,24 @@ def _no_data(lines: list[str], schema: Schema, source: str) -> str:
     if not numeric and len(written) <= 3:
         return f"{source}: is empty: it has no {schema.holds}. Export or copy it again. {needed}"
     number, line = (numeric or written)[0]
+    separator = max(_SEPARATORS, key=lambda separator: sum(map(is_number, _cells(line, separator))))
+    width = len(_cells(line, separator))
+    header_line, header = _find_header(lines[: number - 1], separator, width, 2, schema)
+    if len(header) == width and not schema.is_text and len(find_columns(header, schema)) <= len(schema.columns):
+        return f"{source}, line {header_line}: {lacking(header, schema)}"
     return f"{source}, line {number}: {excerpt(line)} is not a row of {schema.holds}, and none follows. {needed}"
 
 
-def _find_header(lines: list[str], separator: str | None, width: int, schema: Schema) -> tuple[int, list[str]]:
+def _find_header(
+    lines: list[str], separator: str | None, width: int, fewest_cells: int, schema: Schema
+) -> tuple[int, list[str]]:
     """The line above the data that names the most columns, joined with a row of units below it."""
     candidates = [
         (number, _headings(line, header_separator, width))
         for number, line in enumerate(lines, 1)
         for header_separator in (*_SEPARATORS, separator)
     ]
-    candidates = [(number, cells) for number, cells in candidates if len(cells) > len(schema.columns)]
+    candidates = [(number, cells) for number, cells in candidates if len(cells) >= fewest_cells]
     if not candidates:
         return 0, []
     number, header = max(reversed(candidates), key=lambda c: (len(find_columns(c[1], schema)), len(c[1]) == width))
@@ -173,26 +178,3 @@ def _headings(line: str, separator: str | None, width: int) -> list[str]:
         return _cells(line, separator)
     cells = _HEADING_AMONG_SPACES.findall(line)
     return cells[1:] if len(cells) == width + 1 and cells[0].endswith(":") else cells  # "Format: t x y ..."
-
-
-def _number_columns(header: list[str], margin: int, schema: Schema, place: str, notices: Notices) -> tuple[int, ...]:
-    names, found = ("time", *schema.columns), find_columns(header, schema)
-    unnamed = [name for name in names if name not in found]
-    if len(unnamed) == 1 and len(header) == margin + len(names):
-        found[unnamed.pop()] = next(i for i in range(margin, len(header)) if i not in found.values())
-    if not unnamed:
-        return tuple(found[name] for name in names)
-    if any(margin + names.index(name) != column for name, column in found.items()):
-        raise InputError(f"{place}: the header has no column for {', '.join(unnamed)}. Name them {', '.join(names)}.")
-    if not all(map(is_number, header)):
-        notices.warn("unknown headers", f"{place}: unknown column names; taken to be {', '.join(names)}.")
-    return tuple(range(margin, margin + len(names)))
-
-
-def _file_columns(example: list[str], header: list[str]) -> tuple[int, ...]:
-    """The cells themselves tell a file's name from its stamp. A list of stamps alone names the files too."""
-    stamps = [i for i, cell in enumerate(example) if parse_stamp(cell) is not None]
-    named = find_columns(header, Schema("", {}, 0.0)).get("time")
-    time = named if named in stamps else max(stamps, key=lambda i: len(example[i]))
-    others = range(time + 1, len(example))
-    return time, next((i for i, cell in enumerate(example) if _is_file_name(cell)), (*others, time)[0])

@@ -14,8 +14,8 @@ _JPEG_BLACK = 24  # Compression leaves a faint ringing around each edge.
 _SUSPECT_SHARE = 0.6
 
 
-def read_mask(path: AnyPath, camera: Camera) -> np.ndarray | None:
-    """True where the image is not black. None if it is all black."""
+def read_mask(path: AnyPath, camera: Camera, black: int = 0) -> np.ndarray | None:
+    """True where the image is brighter than `black`. None if it is nowhere."""
     try:
         data = read_image_file(path)
         image = decode_image(data)
@@ -25,7 +25,7 @@ def read_mask(path: AnyPath, camera: Camera) -> np.ndarray | None:
     if (width, height) != (camera.width, camera.height):
         sizes = f"the mask is {width} x {height}, but the camera is {camera.width} x {camera.height}"
         raise InputError(f"{path}: {sizes}. Draw it over one of the camera's images.")
-    mask = image > (_JPEG_BLACK if data.startswith(JPEG_START) else 0)
+    mask = image > max(black, _JPEG_BLACK if data.startswith(JPEG_START) else 0)
     rule = "Pixels are ignored where it is not black"
     if mask.all():
         raise InputError(f"{path}: the mask hides the whole image. {rule}, so paint black what is to be used.")

@@ -86,7 +86,8 @@ def survey(recording: Recording, progress: Callable[[int, int], None] = lambda d
     """Reads every row and image, so it gives each warning that a run would. For a recording that passed its check."""
     streams = streams_of(recording)
     imu, mean_accel, peak_gyro = _survey_imu(streams)
-    times_ns, unreadable = array("q"), 0
+    times_ns = array("q")
+    unreadable = 0
     for image in streams.image_samples(*streams.window_ns(None, None)):
         times_ns.append(image.time_ns)
         unreadable += image.load() is None
@@ -94,17 +95,26 @@ def survey(recording: Recording, progress: Callable[[int, int], None] = lambda d
     images = Timing.of(streams.images.name, np.asarray(times_ns))
     streams.warn_if_imu_ends_early(imu.last_ns, images.last_ns)
     return Overview(
-        recording.name, recording.calibration, images, unreadable, imu, streams.units, mean_accel, peak_gyro
+        name=recording.name,
+        calibration=recording.calibration,
+        images=images,
+        unreadable_images=unreadable,
+        imu=imu,
+        imu_units=streams.units,
+        mean_accel=mean_accel,
+        peak_gyro=peak_gyro,
     )
 
 
 def _survey_imu(streams: Streams) -> tuple[Timing, float, float]:
-    times_ns, accel_sum, peak_gyro = array("q"), 0.0, 0.0
+    times_ns = array("q")
+    accel_sum = 0.0
+    peak_gyro = 0.0
     for block in streams.imu_blocks():
         streams.warn_if_too_fast(block)
         times_ns.extend(block.times_ns.tolist())
-        accel_sum += np.linalg.norm(block.values[:, 3:], axis=1).sum()
-        peak_gyro = max(peak_gyro, np.linalg.norm(block.values[:, :3], axis=1).max())
+        accel_sum += np.linalg.norm(block.accel, axis=1).sum()
+        peak_gyro = max(peak_gyro, np.linalg.norm(block.gyro, axis=1).max())
     return Timing.of(streams.imu.name, np.asarray(times_ns)), accel_sum / len(times_ns), peak_gyro
 
 
@@ -113,7 +123,9 @@ def _relative(seconds: float) -> str:
 
 
 def _calibration_rows(calibration: Calibration) -> list[tuple[str, str]]:
-    camera, noise, transform = calibration.camera, calibration.imu_noise, calibration.imu_from_camera
+    camera = calibration.camera
+    noise = calibration.imu_noise
+    right, _, forward, position = calibration.imu_from_camera[:3].T
     names = ("fx", "fy", "cx", "cy", *COEFFICIENTS[camera.model])
     intrinsics = [f"{name} {value:.6g}" for name, value in zip(names, camera.intrinsics, strict=True)]
 
@@ -129,8 +141,8 @@ def _calibration_rows(calibration: Calibration) -> list[tuple[str, str]]:
         ("Lens", f"{camera.model}, {camera.width} x {camera.height}; {', '.join(intrinsics[:4])}"),
         ("", ", ".join(intrinsics[4:])),
         *optional,
-        ("Mounting", f"in the IMU's frame the camera is at {vector(transform[:3, 3])} m"),
-        ("", f"and looks along {vector(transform[:3, 2])}, with image right along {vector(transform[:3, 0])}"),
+        ("Mounting", f"in the IMU's frame the camera is at {vector(position)} m"),
+        ("", f"and looks along {vector(forward)}, with image right along {vector(right)}"),
         ("Time offset", f"{calibration.time_offset_s * 1e3:+.2f} ms (t_imu = t_camera + offset)"),
         ("IMU noise", f"gyro {noise.gyro_noise:.3g} rad/s/sqrt(Hz), random walk {noise.gyro_random_walk:.3g}"),
         ("", f"accelerometer {noise.accel_noise:.3g} m/s^2/sqrt(Hz), random walk {noise.accel_random_walk:.3g}"),

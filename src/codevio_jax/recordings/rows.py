@@ -16,6 +16,10 @@ _CROWDED = 0.55  # of the period
 _COLLIDING_SHARE = 0.1
 _DISORDERED_SHARE = 0.4
 
+GYRO = slice(0, 3)
+ACCEL = slice(3, 6)
+"""Among an IMU's values."""
+
 Place = Callable[[int], str]
 """Says where a numbered row is: a file and its line, or a topic and its message."""
 
@@ -28,16 +32,28 @@ class Rows:
     numbers: np.ndarray
     """Of each row's line or message, counted from 1."""
 
+    @property
+    def gyro(self) -> np.ndarray:
+        return self.values[:, GYRO]
+
+    @property
+    def accel(self) -> np.ndarray:
+        return self.values[:, ACCEL]
+
     def __len__(self) -> int:
         return len(self.times_ns)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Rows":
-        return Rows(self.times_ns[which], self.values[which], self.numbers[which])
+        return Rows(times_ns=self.times_ns[which], values=self.values[which], numbers=self.numbers[which])
 
 
 def joined(blocks: Iterable[Rows]) -> Rows:
-    parts = [(block.times_ns, block.values, block.numbers) for block in blocks]
-    return Rows(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    parts = list(blocks)
+    return Rows(
+        times_ns=np.concatenate([part.times_ns for part in parts]),
+        values=np.concatenate([part.values for part in parts]),
+        numbers=np.concatenate([part.numbers for part in parts]),
+    )
 
 
 def in_time_order(

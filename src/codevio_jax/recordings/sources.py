@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from codevio_jax.recordings.rows import Rows
+from codevio_jax.recordings.units import StatedUnits
 
 
 class StoredImage(NamedTuple):
@@ -37,13 +38,12 @@ class ImageSource(Protocol):
 
 class ImuSource(Protocol):
     name: str
-    stated_units: tuple[str | None, ...]
-    """Of each of the six columns, where a header gives one other than rad/s and m/s^2."""
+    stated_units: StatedUnits
     cheap_rows: int
     """How many can be read before a run without a wait."""
 
     def blocks(self) -> Iterator[Rows]:
-        """Gyro x, y, z and accelerometer x, y, z, finite and in time order."""
+        """Gyro x, y, z and accelerometer x, y, z, finite. In time order, but for stamps that are a little off."""
 
     def place(self, number: int) -> str:
         """Where one of `Rows.numbers` is."""

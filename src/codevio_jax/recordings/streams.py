@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import takewhile
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from codevio_jax.errors import InputError
 from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.images import UnreadableImageError, bits_used, to_8_bits
+from codevio_jax.recordings.images import GreyScale, UnreadableImageError
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.rows import Rows, gap_threshold_ns, gaps_before_ns, usual_step_ns
 from codevio_jax.recordings.sources import ImageSource, ImuSource, StoredImage
@@ -68,11 +68,13 @@ class Streams:
     def merged(self, start_ns: int, end_ns: int) -> Iterator[ImuSample | ImageSample]:
         shift_ns = self.offset_ns if abs(self.offset_ns) > _SAME_CLOCK_NS else 0
         imu_samples = self._imu_samples(start_ns + shift_ns, end_ns + shift_ns)
-        waiting, last_ns = next(imu_samples, None), None
+        waiting = next(imu_samples, None)
+        last_ns = None
         for image in self.image_samples(start_ns, end_ns):
             while waiting is not None and waiting.time_ns <= image.time_ns + shift_ns:
                 yield waiting
-                last_ns, waiting = waiting.time_ns, next(imu_samples, None)
+                last_ns = waiting.time_ns
+                waiting = next(imu_samples, None)
             if waiting is None and last_ns is not None:
                 self.warn_if_imu_ends_early(last_ns, image.time_ns)
             yield image
@@ -87,7 +89,8 @@ class Streams:
             self.notices.warn("early ends", f"{self.imu.name}: {cause}. Later images get no pose.")
 
     def image_samples(self, start_ns: int, end_ns: int) -> Iterator[ImageSample]:
-        gap_ns, before_ns = gap_threshold_ns(usual_step_ns(self.images.first_times_ns()[:1000])), None
+        gap_ns = gap_threshold_ns(usual_step_ns(self.images.first_times_ns()[:1000]))
+        before_ns = None
         for stored in takewhile(lambda image: image.time_ns <= end_ns, self.images.images()):
             if stored.time_ns < start_ns:
                 continue
@@ -116,9 +119,9 @@ class Streams:
             self.notices.warn("implausible rates", f"{self.imu.place(block.numbers[0])} and on: {cause}")
 
     def _converted(self, block: Rows) -> Rows:
-        stored = block.values.clip(-1e12, 1e12) * self.units.scales
-        readings = np.hstack([self.gyro_axes.applied(stored[:, :3]), self.accel_axes.applied(stored[:, 3:])])
-        rows = Rows(block.times_ns, readings, block.numbers)
+        stored = replace(block, values=block.values.clip(-1e12, 1e12) * self.units.scales)
+        readings = [self.gyro_axes.applied(stored.gyro), self.accel_axes.applied(stored.accel)]
+        rows = replace(block, values=np.hstack(readings))
         is_absurd = np.abs(rows.values).max(axis=1) > _MAX_READING
         if is_absurd.mean() > 0.5:  # a wrong unit, which the check names
             return rows
@@ -130,7 +133,7 @@ class Streams:
         for block in takewhile(lambda block: int(block.times_ns[0]) <= end_ns, self.imu_blocks()):
             if len(inside := block[(block.times_ns >= start_ns) & (block.times_ns <= end_ns)]):
                 self.warn_if_too_fast(inside)
-                yield from map(ImuSample, inside.times_ns.tolist(), inside.values[:, :3], inside.values[:, 3:])
+                yield from map(ImuSample, inside.times_ns.tolist(), inside.gyro, inside.accel)
 
     def _load(self, stored: StoredImage) -> np.ndarray | None:
         try:
@@ -140,11 +143,11 @@ class Streams:
         except UnreadableImageError as error:
             self.notices.warn("unreadable images", f"{stored.place}: image skipped: {error}.")
             return None
-        return np.ascontiguousarray(image if image.dtype == np.uint8 else to_8_bits(image, self._sensor_bits))
+        return np.ascontiguousarray(image if image.dtype == np.uint8 else self._grey_scale.to_8_bits(image))
 
     @cached_property
-    def _sensor_bits(self) -> int:
-        return max((bits_used(image) for _, image in readable(self.images.examples())), default=16)
+    def _grey_scale(self) -> GreyScale:
+        return GreyScale.of(image for _, image in readable(self.images.examples()))
 
 
 def size_text(shape: tuple[int, ...]) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
+from codevio_jax.recordings.column_choice import Fraction
 from codevio_jax.recordings.columns import Schema, stated_stamp_unit_ns
 from codevio_jax.recordings.layout import find_layout, is_remark, split
 from codevio_jax.recordings.notices import Notices, excerpt
@@ -30,7 +31,9 @@ class Table:
     """Opening it reads only the first lines."""
 
     def __init__(self, path: AnyPath, schema: Schema, notices: Notices) -> None:
-        self.path, self._schema, self._notices = path, schema, notices
+        self.path = path
+        self._schema = schema
+        self._notices = notices
         with closing(self._lines()) as lines:
             first_lines = [line for _, line in islice(lines, _SNIFFED_LINES)]
         self.layout = find_layout(first_lines, schema, str(path), notices)
@@ -42,7 +45,8 @@ class Table:
         if len(stamps) > 2 and min(stamps) == max(stamps):
             place = self.place(self.layout.first_line)
             raise InputError(colliding_stamps(f"{place}: the first {len(stamps)} rows all have one stamp"))
-        self._unit_ns = stamp_unit_ns(stamps, schema.usual_period_s, stated_stamp_unit_ns(self.layout.headings[0]))
+        stated_ns = stated_stamp_unit_ns(self.layout.stamp_heading)
+        self._unit_ns = 1 if self.layout.columns.fraction else stamp_unit_ns(stamps, schema.usual_period_s, stated_ns)
 
     def place(self, line: int) -> str:
         return f"{self.path}, line {line}"
@@ -57,19 +61,24 @@ class Table:
             stamps, values, lines = zip(*block, strict=True)
             times_ns = [max(-_MAX_STAMP_NS, min(round(stamp * self._unit_ns), _MAX_STAMP_NS)) for stamp in stamps]
             kind = object if self._schema.is_text else float
-            yield Rows(np.array(times_ns, np.int64), np.array(values, kind), np.array(lines))
+            yield Rows(times_ns=np.array(times_ns, np.int64), values=np.array(values, kind), numbers=np.array(lines))
 
     def _parsed_rows(self) -> Generator[tuple[int | Decimal, list, int], None, None]:
         """Each readable row as its stamp, its values and its line."""
-        layout, pick = self.layout, itemgetter(*self.layout.columns)
-        fewest_cells = max(layout.columns) + 1
+        layout = self.layout
+        columns = layout.columns
+        pick = itemgetter(columns.stamp, *columns.values)
+        fewest_cells = max(columns.stamp, *columns.values, columns.fraction.column if columns.fraction else 0) + 1
         parse_values = _names if self._schema.is_text else _numbers
         for number, line in islice(self._lines(), layout.first_line - 1, None):
             cells = split(line, layout.separator)
             # A number beyond the usual width means that two rows ran together.
             if len(cells) >= fewest_cells and not (len(cells) > layout.width and is_number(cells[layout.width])):
                 stamp_cell, *value_cells = pick(cells)
-                if (stamp := parse_stamp(stamp_cell)) is not None and (values := parse_values(value_cells)):
+                stamp = parse_stamp(stamp_cell)
+                if columns.fraction and stamp is not None:
+                    stamp = _with_fraction(stamp, cells, columns.fraction)
+                if stamp is not None and (values := parse_values(value_cells)):
                     yield stamp, values, number
                     continue
             if not is_remark(line, cells):
@@ -114,6 +123,12 @@ def _refuse_if_huge(path: AnyPath) -> None:
     if (size := size_in_bytes(path)) > limits.MAX_TABLE_BYTES:
         limit = f"{limits.MAX_TABLE_BYTES / 2**30:.0f} GiB"
         raise InputError(f"{path}: {size / 2**30:.0f} GiB is over the limit of {limit}. Split the recording.")
+
+
+def _with_fraction(seconds: int | Decimal, cells: list[str], fraction: Fraction) -> int | Decimal | None:
+    """In nanoseconds."""
+    part = parse_stamp(cells[fraction.column])
+    return None if part is None else seconds * 10**9 + part * fraction.unit_ns
 
 
 def _numbers(cells: list[str]) -> list[float] | None:

@@ -59,7 +59,9 @@ def _read_poses(path: AnyPath, schema: columns.Schema) -> Trajectory:
     notices = Notices()
     table = Table(path, schema, notices)
     rows = joined(table.blocks())
-    quaternions = rows.values[:, [list(schema.columns).index(f"quaternion {axis}") for axis in "xyzw"]]
+    named = dict(zip(schema.columns, rows.values.T, strict=True))
+    positions = np.column_stack([named[f"position {axis}"] for axis in "xyz"])
+    quaternions = np.column_stack([named[f"quaternion {axis}"] for axis in "xyzw"])
     lengths = np.linalg.norm(quaternions.clip(-2, 2), axis=1)
     is_unit = np.abs(lengths - 1) < 0.05
     if not is_unit.all():
@@ -67,4 +69,8 @@ def _read_poses(path: AnyPath, schema: columns.Schema) -> Trajectory:
         if is_unit.mean() < 0.5:
             raise InputError(f"{cause}. The columns must be time, {', '.join(schema.columns)}.")
         notices.warn("bad poses", f"{cause}. Skipped {np.sum(~is_unit)} such rows.")
-    return Trajectory(rows.times_ns[is_unit], rows.values[is_unit, :3], quaternions[is_unit] / lengths[is_unit, None])
+    return Trajectory(
+        times_ns=rows.times_ns[is_unit],
+        positions=positions[is_unit],
+        quaternions_xyzw=quaternions[is_unit] / lengths[is_unit, None],
+    )

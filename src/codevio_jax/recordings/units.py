@@ -2,25 +2,36 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.rows import Rows
+from codevio_jax.recordings.rows import ACCEL, GYRO, Rows
 
 _STANDARD_GRAVITY = 9.80665  # the unit g, as against the local GRAVITY
 _GYRO_UNITS = {"rad/s": 1.0, "deg/s": math.pi / 180}
 _ACCEL_UNITS = {"m/s^2": 1.0, "g": _STANDARD_GRAVITY, "mg": _STANDARD_GRAVITY / 1000}
 
-_PEAK_RAD_S, _SUSTAINED_RAD_S = 25.0, 8.0  # four turns a second, and more than one for half of the time
+_PEAK_RAD_S = 25.0  # four turns a second
+_SUSTAINED_RAD_S = 8.0  # more than one, for half of the time
 _FULL_SCALE_DEG_S = 4000.0
-_WINDOW_NS, _STEP_NS, _WINDOWS = 2 * 10**9, 20 * 10**6, 5
+_WINDOW_NS = 2 * 10**9
+_STEP_NS = 20 * 10**6
+_WINDOWS = 5
 _SWAPPED = (
     "the gyro's columns read like gravity, and the accelerometer's do not. Put the gyro first, or name the columns "
     "in a header: time, wx, wy, wz, ax, ay, az."
 )
+
+
+class StatedUnits(NamedTuple):
+    """Where a header gives one other than rad/s and m/s^2."""
+
+    gyro: str | None = None
+    accel: str | None = None
 
 
 @dataclass(frozen=True)
@@ -33,13 +44,16 @@ class ImuUnits:
     """The user insists on rad/s, as for a rig that really spins."""
 
     @classmethod
-    def choose(cls, stated: tuple[str | None, ...], gyro_flag: str | None, accel_flag: str | None) -> "ImuUnits":
-        """A flag wins over what a header has `stated` for the six columns."""
+    def choose(cls, stated: StatedUnits, gyro_flag: str | None, accel_flag: str | None) -> "ImuUnits":
+        """A flag wins over what a header has `stated`."""
         for flag, units in ((gyro_flag, _GYRO_UNITS), (accel_flag, _ACCEL_UNITS)):
             if flag is not None and flag not in units:
                 raise InputError(f"Unknown unit {flag!r}. Choose from {', '.join(units)}.")
-        gyro, accel = filter(None, (gyro_flag, *stated[:3])), filter(None, (accel_flag, *stated[3:]))
-        return cls(next(gyro, "rad/s"), next(accel, "m/s^2"), gyro_flag == "rad/s")
+        return cls(
+            gyro=gyro_flag or stated.gyro or "rad/s",
+            accel=accel_flag or stated.accel or "m/s^2",
+            is_gyro_forced=gyro_flag == "rad/s",
+        )
 
     @property
     def scales(self) -> np.ndarray:
@@ -48,16 +62,17 @@ class ImuUnits:
 
     def faults(self, rows: Rows) -> list[str]:
         """Each with its way out."""
-        gyro, accel = rows.values[:, :3], rows.values[:, 3:]
+        gyro, accel = rows.gyro, rows.accel
         if _is_like_gravity(_usual_size(gyro)) and _usual_size(accel) < 0.5 * GRAVITY and _is_steady(gyro, accel):
             return [_SWAPPED]
-        accel_fault, gyro_fault = self._accel_fault(_usual_size(accel)), self.gyro_warning(rows)
+        accel_fault = self._accel_fault(_usual_size(accel))
+        gyro_fault = self.gyro_warning(rows)
         if not (accel_fault or gyro_fault) and _tumbles_only_as_radians(rows):
             gyro_fault = self._gyro_fault(rows, "but gravity does not turn with it")
         return [fault for fault in (accel_fault, None if self.is_gyro_forced else gyro_fault) if fault]
 
     def gyro_warning(self, rows: Rows) -> str | None:
-        is_too_fast = _peak_rate(rows) > _PEAK_RAD_S or _usual_size(rows.values[:, :3]) > _SUSTAINED_RAD_S
+        is_too_fast = _peak_rate(rows) > _PEAK_RAD_S or _usual_size(rows.gyro) > _SUSTAINED_RAD_S
         return self._gyro_fault(rows, "faster than a camera turns") if is_too_fast else None
 
     def _gyro_fault(self, rows: Rows, evidence: str) -> str:
@@ -72,7 +87,8 @@ class ImuUnits:
         """Whatever carries an IMU stays near the ground, so on average it reads gravity, plus turns and vibration."""
         if 0.5 < size / GRAVITY < 5:
             return None
-        stored, expected = size / _ACCEL_UNITS[self.accel], f"{GRAVITY / _ACCEL_UNITS[self.accel]:.3g} {self.accel}"
+        stored = size / _ACCEL_UNITS[self.accel]
+        expected = f"{GRAVITY / _ACCEL_UNITS[self.accel]:.3g} {self.accel}"
         cause = f"the acceleration's usual size is {stored:.3g}, where gravity alone gives {expected}"
         for unit, factor in _ACCEL_UNITS.items():
             if _is_like_gravity(stored * factor):
@@ -88,7 +104,7 @@ def _usual_size(vectors: np.ndarray) -> float:
 
 def _peak_rate(rows: Rows) -> float:
     """Without the few samples of a knock."""
-    return float(np.quantile(np.abs(rows.values[:, :3]).max(axis=1), 0.98, method="lower"))
+    return float(np.quantile(np.abs(rows.gyro).max(axis=1), 0.98, method="lower"))
 
 
 def _is_like_gravity(size: float) -> bool:
@@ -108,7 +124,7 @@ def _tumbles_only_as_radians(rows: Rows) -> bool:
     """
     cuts = np.flatnonzero(np.diff((rows.times_ns - rows.times_ns[0]) // _WINDOW_NS)) + 1
     windows = [rows[a:b] for a, b in zip([0, *cuts], [*cuts, len(rows)], strict=True) if b - a > 20]
-    fastest = sorted(windows, key=lambda window: -np.abs(window.values[:, :3]).mean())[:_WINDOWS]
+    fastest = sorted(windows, key=lambda window: -np.abs(window.gyro).mean())[:_WINDOWS]
     votes = sum(_net_force_g(window, 1.0) < 0.75 and _net_force_g(window, math.pi / 180) > 0.9 for window in fastest)
     return 2 * votes > len(fastest)
 
@@ -117,8 +133,9 @@ def _net_force_g(window: Rows, gyro_scale: float) -> float:
     """The size of the mean acceleration in a frame that does not turn."""
     starts = np.flatnonzero(np.diff(window.times_ns // _STEP_NS, prepend=-(2**62)))
     steps_s = np.diff(window.times_ns, append=window.times_ns[-1]) / 1e9
-    start_from_imu, total = np.eye(3), np.zeros(3)
+    start_from_imu = np.eye(3)
+    total = np.zeros(3)
     for increment in np.add.reduceat(window.values * steps_s[:, None], starts):
-        total += start_from_imu @ increment[3:]
-        start_from_imu = start_from_imu @ cv2.Rodrigues(increment[:3] * gyro_scale)[0]
+        total += start_from_imu @ increment[ACCEL]
+        start_from_imu = start_from_imu @ cv2.Rodrigues(increment[GYRO] * gyro_scale)[0]
     return float(np.linalg.norm(total) / steps_s.sum() / GRAVITY)

@@ -1,6 +1,5 @@
 """A bag as its topics and their decoded messages, whichever files it is stored in."""
 
-import re
 import shutil
 import tempfile
 import weakref
@@ -12,13 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rosbags.serde import SerdeError
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
-from codevio_jax.recordings.bags import ros1, ros2
+from codevio_jax.recordings.bags import mcap, ros1, sqlite
+from codevio_jax.recordings.bags.splits import files_of
 from codevio_jax.recordings.bags.storage import ZSTD_START, DamageError, Storage, Topic, unpack, zstd
-from codevio_jax.recordings.locate import BAG_SUFFIXES
 from codevio_jax.recordings.notices import Notices
 
 _MAX_TRAILING_BYTES = 8
@@ -33,12 +32,11 @@ class Decoded(NamedTuple):
 
 
 class Bag:
-    """A folder's metadata.yaml is not read: the files say the same, and a killed recorder never writes it."""
-
     def __init__(self, path: Path, notices: Notices) -> None:
-        self.path, self.notices = path, notices
+        self.path = path
+        self.notices = notices
         try:
-            self._storages = [self._open_file(file) for file in _files_of(path)]
+            self._storages = [self._open_file(file) for file in files_of(path, notices)]
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error.strerror or error}). Check its permissions.") from None
         self.topics: dict[str, Topic] = {}
@@ -46,8 +44,19 @@ class Bag:
             earlier = self.topics.get(topic.name)
             self.topics[topic.name] = replace(earlier, count=earlier.count + topic.count) if earlier else topic
 
+    def name_of(self, topic: str) -> str:
+        return f"{self.path}, {printable(topic)}"
+
     def place(self, topic: str, number: int) -> str:
-        return f"{self.path}, {printable(topic)} message {number}"
+        return f"{self.name_of(topic)} message {number}"
+
+    def contents(self, topic: str) -> Iterator[Any]:
+        """A topic's messages without their stamps. The bag is read no further than to the last of them."""
+        return (message.content for message in islice(self._decoded(self.topics[topic]), self.topics[topic].count))
+
+    def first(self, topic: str) -> Any:
+        """None if no message can be read."""
+        return next(self.contents(topic), None)
 
     def read(self, topic: str) -> Iterator[Decoded]:
         """A topic's messages as stored, with the sensor's own stamps if it gave any."""
@@ -77,10 +86,11 @@ class Bag:
         start = _start_of(path)
         if start.startswith(ros1.START):
             return ros1.Ros1Storage(path, self.notices)
-        if start.startswith((ros2.MCAP_START, ros2.SQLITE_START)):
-            return ros2.Ros2Storage(path, start.startswith(ros2.MCAP_START), self.notices)
-        if not start and self.path.is_dir():  # the recorder was killed as it began a new file
-            return ros2.Ros2Storage(path, True, self.notices)
+        if start.startswith(sqlite.START):
+            return sqlite.SqliteStorage(path, self.notices)
+        # A part is empty if the recorder was killed as it began it.
+        if start.startswith(mcap.START) or (not start and self.path.is_dir()):
+            return mcap.McapStorage(path, self.notices)
         cause = "is not a ROS 1 bag of format 2.0, nor an SQLite or MCAP file" if start else "is empty"
         raise InputError(f"{path}: {cause}. Record or copy it again.")
 
@@ -109,27 +119,18 @@ def _start_of(path: Path) -> bytes:
         return stream.read(16)
 
 
-def _files_of(path: Path) -> list[Path]:
-    """A long recording is split into name_0, name_1, ..., name_10."""
-    if not path.is_dir():
-        return [path]
-    names = {file.name for file in path.iterdir() if file.name.endswith(BAG_SUFFIXES) and file.is_file()}
-    names = {name for name in names if not name.startswith(".") and name + ".zstd" not in names}
-    if len({re.sub(r"(_[\d-]{19})?_\d+\..*", "", name) for name in names}) != 1:
-        raise InputError(f"{path}: holds several bags. Give one of them: {', '.join(sorted(names)[:10])}.")
-    return [path / name for name in sorted(names, key=lambda name: [int(n) for n in re.findall("[0-9]+", name)])]
-
-
 def _header_stamp_ns(message: Any) -> int:
     return message.header.stamp.sec * 10**9 + message.header.stamp.nanosec
 
 
 @cache
 def _deserializer(is_ros1: bool) -> Any:
-    """The three sensor messages have not changed between ROS releases, so a bag's own definitions are not needed."""
-    return (
-        get_typestore(Stores.ROS1_NOETIC).deserialize_ros1 if is_ros1 else get_typestore(Stores.LATEST).deserialize_cdr
-    )
+    """The messages that are read have not changed between ROS releases, so a bag's own definitions are not needed."""
+    if not is_ros1:
+        return get_typestore(Stores.LATEST).deserialize_cdr
+    store = get_typestore(Stores.ROS1_NOETIC)  # It lacks tf2.
+    store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf2_msgs/msg/TFMessage"))
+    return store.deserialize_ros1
 
 
 def _deserialize(data: bytes, topic: Topic) -> Any:

@@ -1,7 +1,8 @@
 """The container of ROS 1 bags (format 2.0), read from front to back.
 
-`rosbags` refuses a bag without its index, which is what a killed recorder leaves, and holds an object for every message
-of a whole one. This needs no index and holds one chunk.
+`rosbags` refuses a bag without its index, which is what a killed recorder leaves. Of a whole one it holds an object for
+every message, and sorts them by time of arrival, which mixes the stretches around a step of the clock. This needs no
+index and holds one chunk.
 """
 
 import io
@@ -25,7 +26,8 @@ Record = tuple[dict[bytes, bytes], bytes]
 
 class Ros1Storage:
     def __init__(self, path: Path, notices: Notices) -> None:
-        self._path, self._notices = path, notices
+        self._path = path
+        self._notices = notices
         try:
             self._connections, self._counts = _contents(self._index())
         except _DAMAGE:
@@ -34,7 +36,10 @@ class Ros1Storage:
             self._connections, self._counts = _contents(self._records())
 
     def topics(self) -> list[Topic]:
-        return [Topic(name, kind, self._counts[key], True) for key, (name, kind) in self._connections.items()]
+        return [
+            Topic(name=name, type=kind, count=self._counts[key], is_ros1=True)
+            for key, (name, kind) in self._connections.items()
+        ]
 
     def messages(self, topic: str) -> Iterator[Message]:
         keys = {key for key, (name, _) in self._connections.items() if name == topic}
@@ -84,7 +89,8 @@ class Ros1Storage:
 
 def _contents(records: Iterator[Record]) -> tuple[dict[bytes, tuple[str, str]], Counter[bytes]]:
     """Each connection's topic and type, and its number of messages: from the index, or from the messages."""
-    connections, counts = {}, Counter[bytes]()
+    connections = {}
+    counts = Counter[bytes]()
     for fields, data in records:
         if fields[b"op"] == _CONNECTION and {b"conn", b"topic"} <= fields.keys():
             kind = _read_fields(data).get(b"type", b"").decode(errors="replace")
@@ -116,8 +122,10 @@ def _read_up_to(stream: IO[bytes], length: bytes) -> tuple[bytes, bool]:
 
 
 def _read_fields(header: bytes) -> dict[bytes, bytes]:
-    fields, position = {}, 0
+    fields = {}
+    position = 0
     while size := int.from_bytes(header[position : position + 4], "little"):
         name, _, value = header[position + 4 : position + 4 + size].partition(b"=")
-        fields[name], position = value, position + 4 + size
+        fields[name] = value
+        position += 4 + size
     return fields

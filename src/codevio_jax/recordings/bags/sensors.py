@@ -1,85 +1,73 @@
 """A bag's topics as image and IMU sources. Each is a stream of its own, so the order of writing does not matter."""
 
-import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice, takewhile
-from operator import attrgetter
 from typing import Any
 
-import cv2
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.bags.bag import Bag, printable
+from codevio_jax.recordings.bags.bag import Bag, Decoded, printable
+from codevio_jax.recordings.bags.encodings import decode_message
+from codevio_jax.recordings.bags.imu_messages import ACCEL, GYRO, ImuTopics, reading
 from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.images import UnreadableImageError, decode_image, refuse_if_huge
 from codevio_jax.recordings.rows import Rows, in_time_order, joined
 from codevio_jax.recordings.sources import StoredImage
+from codevio_jax.recordings.units import StatedUnits
 
-_IMU_BLOCK_ROWS, _IMAGE_BLOCK_ROWS = 256, 5
+_IMU_BLOCK_ROWS = 256
+_IMAGE_BLOCK_ROWS = 5
 _FIRST_IMAGES = 20
-_IMU_VALUES = attrgetter(
-    *(f"{vector}.{axis}" for vector in ("angular_velocity", "linear_acceleration") for axis in "xyz")
-)
-
-# Channels, and OpenCV's way to grey. It names a Bayer pattern by the second row's second and third pixels.
-_ENCODINGS: dict[str, tuple[int, int | None]] = {
-    "mono": (1, None),
-    "rgb": (3, cv2.COLOR_RGB2GRAY),
-    "bgr": (3, cv2.COLOR_BGR2GRAY),
-    "rgba": (4, cv2.COLOR_RGBA2GRAY),
-    "bgra": (4, cv2.COLOR_BGRA2GRAY),
-    "bayer_rggb": (1, cv2.COLOR_BayerBG2GRAY),
-    "bayer_bggr": (1, cv2.COLOR_BayerRG2GRAY),
-    "bayer_gbrg": (1, cv2.COLOR_BayerGR2GRAY),
-    "bayer_grbg": (1, cv2.COLOR_BayerGB2GRAY),
-    "uyvy": (2, cv2.COLOR_YUV2GRAY_UYVY),
-    "yuyv": (2, cv2.COLOR_YUV2GRAY_YUY2),
-}
-_SYNONYMS = {
-    **{f"{bits}uc{n}": f"{name}{bits}" for bits in (8, 16) for n, name in ((1, "mono"), (3, "bgr"), (4, "bgra"))},
-    **{"yuv422": "uyvy8", "uyvy": "uyvy8", "yuv422_yuy2": "yuyv8", "yuyv": "yuyv8"},
-    **dict.fromkeys(("nv12", "nv21", "nv24"), "mono8"),  # the first plane is the brightness
-}
 
 
 class BagImu:
     cheap_rows = 4000
-    stated_units: tuple[str | None, ...] = (None,) * 6
+    stated_units = StatedUnits()
 
-    def __init__(self, bag: Bag, gyro_topic: str, accel_topic: str, clock: Clock) -> None:
+    def __init__(self, bag: Bag, topics: ImuTopics, clock: Clock) -> None:
+        self.name = f"{bag.path}, {' and '.join(map(printable, dict.fromkeys((topics.gyro, topics.accel))))}"
         self._bag = bag
-        self._gyro_topic = gyro_topic
-        self._accel_topic = accel_topic
-        self._steadied = {
-            topic: clock.steadied(f"{bag.path}, {printable(topic)}", partial(self._as_stored, topic), is_camera=False)
-            for topic in dict.fromkeys((gyro_topic, accel_topic))
-        }
-        self.name = f"{bag.path}, {' and '.join(map(printable, dict.fromkeys((gyro_topic, accel_topic))))}"
+        self._topics = topics
+        streams = (
+            [(topics.gyro, (GYRO,)), (topics.accel, (ACCEL,))] if topics.are_apart else [(topics.gyro, (GYRO, ACCEL))]
+        )
+        self._streams = [
+            (topic, clock.steadied(bag.name_of(topic), partial(self._as_stored, topic, vectors), is_camera=False))
+            for topic, vectors in streams
+        ]
 
     def place(self, number: int) -> str:
-        return self._bag.place(self._gyro_topic, number)
+        return self._bag.place(self._topics.gyro, number)
 
     def blocks(self) -> Iterator[Rows]:
-        gyro = self._ordered(self._gyro_topic)
-        return gyro if self._accel_topic == self._gyro_topic else _with_accel(gyro, self._ordered(self._accel_topic))
+        streams = [
+            in_time_order(
+                blocks(), partial(self._bag.place, topic), self._bag.notices, _IMU_BLOCK_ROWS, keeps_bad_stamps=True
+            )
+            for topic, blocks in self._streams
+        ]
+        return _with_accel(*streams) if self._topics.are_apart else streams[0]
 
-    def _ordered(self, topic: str) -> Iterator[Rows]:
-        place = partial(self._bag.place, topic)
-        return in_time_order(self._steadied[topic](), place, self._bag.notices, _IMU_BLOCK_ROWS, keeps_bad_stamps=True)
-
-    def _as_stored(self, topic: str) -> Iterator[Rows]:
-        messages = self._bag.read(topic)
+    def _as_stored(self, topic: str, vectors: tuple[str, ...]) -> Iterator[Rows]:
+        messages = self._readings(topic, vectors)
         while block := list(islice(messages, _IMU_BLOCK_ROWS)):
-            times_ns, numbers, contents = zip(*block, strict=True)
-            rows = Rows(np.array(times_ns, np.int64), np.array(list(map(_IMU_VALUES, contents))), np.array(numbers))
-            used = slice(0 if topic == self._gyro_topic else 3, 6 if topic == self._accel_topic else 3)
-            is_finite = np.isfinite(rows.values[:, used]).all(axis=1)
+            rows = _rows_of(block, np.array([message.content for message in block]))
+            is_finite = np.isfinite(rows.values).all(axis=1)
             for number in rows.numbers[~is_finite][:10]:
                 self._bag.notices.warn("unreadable messages", f"{self._bag.place(topic, number)}: holds NaN. Skipped.")
             if is_finite.any():
                 yield rows[is_finite]
+
+    def _readings(self, topic: str, vectors: tuple[str, ...]) -> Iterator[Decoded]:
+        for message in self._bag.read(topic):
+            readings = {vector: reading(message.content, vector) for vector in vectors}
+            if not (absent := [vector for vector, values in readings.items() if not values]):
+                yield message._replace(content=[value for values in readings.values() for value in values])
+            elif not self._topics.are_apart:
+                place = self._bag.place(topic, message.number)
+                self._bag.notices.warn("incomplete messages", f"{place}: is marked as having no {absent[0]}. Skipped.")
 
 
 def _with_accel(gyro_blocks: Iterator[Rows], accel_blocks: Iterator[Rows]) -> Iterator[Rows]:
@@ -89,17 +77,17 @@ def _with_accel(gyro_blocks: Iterator[Rows], accel_blocks: Iterator[Rows]) -> It
         if accel is None:
             return
         while accel.times_ns[-1] < gyro.times_ns[-1] and (more := next(accel_blocks, None)) is not None:
-            accel = joined([accel[max(int(np.searchsorted(accel.times_ns, gyro.times_ns[0])) - 1, 0) :], more])
+            accel = joined([accel[max(int(np.searchsorted(accel.times_ns, gyro.times_ns.min())) - 1, 0) :], more])
         if len(gyro := gyro[(gyro.times_ns >= accel.times_ns[0]) & (gyro.times_ns <= accel.times_ns[-1])]):
             at_ns = gyro.times_ns - accel.times_ns[0]
             known_ns = np.maximum.accumulate(accel.times_ns) - accel.times_ns[0]
-            axes = [np.interp(at_ns, known_ns, axis) for axis in accel.values[:, 3:].T]
-            yield Rows(gyro.times_ns, np.column_stack([gyro.values[:, :3], *axes]), gyro.numbers)
+            axes = [np.interp(at_ns, known_ns, axis) for axis in accel.values.T]
+            yield replace(gyro, values=np.column_stack([gyro.values, *axes]))
 
 
 class BagImages:
     def __init__(self, bag: Bag, topic: str, clock: Clock) -> None:
-        self.name = f"{bag.path}, {printable(topic)}"
+        self.name = bag.name_of(topic)
         self._bag = bag
         self._topic = topic
         self._steadied = clock.steadied(self.name, self._as_stored, is_camera=True)
@@ -135,10 +123,7 @@ class BagImages:
     def _as_stored(self) -> Iterator[Rows]:
         messages = self._bag.read(self._topic)
         while block := list(islice(messages, _IMAGE_BLOCK_ROWS)):
-            times_ns, numbers, contents = zip(*block, strict=True)
-            yield Rows(
-                np.array(times_ns, np.int64), np.array([[_ImageMessage(c)] for c in contents]), np.array(numbers)
-            )
+            yield _rows_of(block, np.array([[_ImageMessage(message.content)] for message in block]))
 
 
 class _ImageMessage:
@@ -154,26 +139,12 @@ class _ImageMessage:
         return hash(self._message.data.tobytes())
 
     def decode(self) -> np.ndarray:
-        is_compressed = hasattr(self._message, "format")
-        return decode_image(self._message.data.tobytes()) if is_compressed else _decode_raw(self._message)
+        return decode_message(self._message)
 
 
-def _decode_raw(message: Any) -> np.ndarray:
-    encoding = message.encoding.strip().lower()
-    parts = re.fullmatch(r"(\D+)(8|16)", _SYNONYMS.get(encoding, encoding))
-    if not parts or parts[1] not in _ENCODINGS:
-        raise UnreadableImageError(f"its encoding {encoding[:40]!r} is not grey, colour, Bayer or YUV of 8 or 16 bits")
-    refuse_if_huge(message.width, message.height)
-    channels, conversion = _ENCODINGS[parts[1]]
-    pixel = np.dtype(np.uint8 if parts[2] == "8" else ">u2" if message.is_bigendian else "<u2")
-    row_bytes = message.width * channels * pixel.itemsize
-    # Rows may be padded; some drivers leave `step` at zero, or count it in pixels.
-    step = message.step if row_bytes <= message.step <= len(message.data) / max(message.height, 1) else row_bytes
-    if not 0 < step * message.height <= len(message.data) or not row_bytes:
-        raise UnreadableImageError(f"it has too few bytes for {message.width} x {message.height} pixels")
-    rows = message.data[: step * message.height].reshape(message.height, step)[:, :row_bytes].copy()
-    image = rows.view(pixel).astype(pixel.newbyteorder("="), copy=False).reshape(message.height, -1, channels)
-    try:
-        return image[..., 0] if conversion is None else cv2.cvtColor(image, conversion)
-    except cv2.error:
-        raise UnreadableImageError(f"{message.width} x {message.height} is no size for {encoding!r}") from None
+def _rows_of(messages: list[Decoded], values: np.ndarray) -> Rows:
+    return Rows(
+        times_ns=np.array([message.time_ns for message in messages], np.int64),
+        values=values,
+        numbers=np.array([message.number for message in messages]),
+    )

@@ -54,6 +54,7 @@ class Storage(Protocol):
 
 
 def ros2_spelling(type_name: str) -> str:
+    type_name = type_name.replace("::", "/")
     return type_name if "/msg/" in type_name else type_name.replace("/", "/msg/")
 
 
@@ -62,7 +63,8 @@ def unpack(data: bytes, method: str) -> bytes:
         return data
     if method not in _DECOMPRESSORS:
         raise DamageError(f"unknown compression {method[:20]!r}")
-    decompressor, size = _DECOMPRESSORS[method](), 0
+    decompressor = _DECOMPRESSORS[method]()
+    size = 0
     pieces: list[bytes] = []
     try:
         while not decompressor.eof and (piece := decompressor.decompress(b"" if pieces else data, 2**22)):

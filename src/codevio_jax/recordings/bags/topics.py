@@ -2,14 +2,21 @@
 
 import logging
 import re
+from collections.abc import Callable
+from functools import cache, partial
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings.bags.bag import Bag, printable
+from codevio_jax.recordings.bags.imu_messages import Holdings, ImuTopics
+from codevio_jax.recordings.calibration_files.merging import is_numbered
 
 _LOGGER = logging.getLogger(__name__)
 _IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 _IMU_TYPES = ("sensor_msgs/msg/Imu",)
 _MAX_LISTED = 60
+_GYRO_WORD = re.compile("gyro(scope)?", re.IGNORECASE)
+_ACCEL_WORD = re.compile("acc(elerometer|el)?", re.IGNORECASE)
+_PICTURE_WORDS = ("color", "colour", "rgb", "mono", "left", "right", "infra", "infrared", "ir", "fisheye")
 
 
 def require_both_sensors(bag: Bag) -> None:
@@ -17,53 +24,99 @@ def require_both_sensors(bag: Bag) -> None:
         ("no images (sensor_msgs/Image or CompressedImage)", _IMAGE_TYPES),
         ("no IMU (sensor_msgs/Imu)", _IMU_TYPES),
     )
-    if missing := [what for what, types in needed if not _of_types(bag, types)]:
+    if missing := [what for what, types in needed if not of_types(bag, types)]:
         holds = f"It holds:{_listing(bag, list(bag.topics))}" if bag.topics else "It holds no messages."
         raise InputError(f"{bag.path}: has {' and '.join(missing)}. A run needs a bag recorded with both. {holds}")
 
 
 def choose_camera(bag: Bag, wanted: str | None, calibrated: dict[str, str | None]) -> str:
     """`wanted` is a topic, a part of one, or one of the `calibrated` cameras, which may each name their topic."""
-    topics = _of_types(bag, _IMAGE_TYPES)
+    topics = of_types(bag, _IMAGE_TYPES)
     if wanted is not None:
         named = _matching(topics, calibrated.get(wanted)) or _matching(topics, wanted) or _containing(topics, wanted)
         if not named and wanted in (calibrated or ["cam0"]) and len(topics) == 1:
             return topics[0]
         return _only_one(bag, named, topics, "image", "--camera", wanted)
-    cameras = [topic for topic in topics if "depth" not in topic.lower()] or topics
-    named = next((found for topic in calibrated.values() if (found := _matching(cameras, topic))), [])
-    return _announced(bag, _only_one(bag, named or cameras, topics, "image", "--camera", None), topics, "--camera")
+    named = next((found for topic in calibrated.values() if (found := _matching(topics, topic))), [])
+    cameras = [topic for topic in topics if not _is_depth(topic)] or topics
+    # A calibration may also call a camera as its topic does.
+    called = [topic for name in calibrated if not is_numbered(name) for topic in _containing(cameras, name)][:1]
+    found = named or (called if len(cameras) > 1 else []) or cameras
+    return _announced(bag, _only_one(bag, found, topics, "image", "--camera", None), topics, "--camera")
 
 
-def choose_imu(bag: Bag, wanted: str | None, calibrated: str | None) -> tuple[str, str]:
-    """The gyro's topic and the accelerometer's, which differ where a driver publishes them apart (RealSense)."""
-    topics = _of_types(bag, _IMU_TYPES)
-    pairs = [(gyro, accel) for gyro in topics if (accel := gyro.replace("gyro", "accel")) != gyro and accel in topics]
-    halves = {topic: pair for pair in pairs for topic in pair}
+def choose_imu(bag: Bag, wanted: str | None, calibrated: str | None) -> ImuTopics:
+    topics = of_types(bag, _IMU_TYPES)
+    holdings = cache(partial(Holdings.of, bag))
     if wanted is not None:
-        named = _matching(topics, wanted) or _containing(topics, wanted)
+        pairs = _pairs_by_name(topics)
+        named = _matching(topics, wanted) or list({pairs.get(t, [t])[0] for t in _containing(topics, wanted)})
         topic = _only_one(bag, named, topics, "IMU", "--imu-topic", wanted)
+        if topic not in pairs and not (holdings(topic).has_gyro and holdings(topic).has_accel):
+            pairs = _pairs_by_content(topics, holdings)
     else:
-        whole = [topic for topic in topics if topic not in halves] or [gyro for gyro, _ in pairs]
+        pairs = _pairs_by_name(topics) or _pairs_by_content(topics, holdings)
+        whole = [topic for topic in topics if topic not in pairs] or list({gyro for gyro, _ in pairs.values()})
+        if len(whole) > 1 and not _matching(topics, calibrated):
+            whole = [topic for topic in whole if holdings(topic).has_gyro and holdings(topic).has_accel] or whole
         topic = _only_one(bag, _matching(topics, calibrated) or whole, topics, "IMU", "--imu-topic", None)
         _announced(bag, topic, whole, "--imu-topic")
-    return halves.get(topic, (topic, topic))
+        if calibrated and not _matching(topics, calibrated):
+            cause = f"the calibration is for {printable(calibrated)}, which it does not have; using {printable(topic)}"
+            _LOGGER.warning("%s: %s. If that is the same IMU, --imu-topic says so.", bag.path, cause)
+    gyro, accel = pairs.get(topic, (topic, topic))
+    has_gyro = holdings(gyro).has_gyro and (gyro != accel or not _is_named_accel(gyro) or holdings(gyro).turns)
+    for sensor, source, is_there in (("gyro", gyro, has_gyro), ("accelerometer", accel, holdings(accel).has_accel)):
+        if not is_there:
+            way_out = f"A run needs both a gyro and an accelerometer. Its IMU topics:{_listing(bag, topics)}"
+            raise InputError(f"{bag.name_of(source)}: has no {sensor} readings. {way_out}")
+    return ImuTopics(gyro=gyro, accel=accel, are_apart=gyro != accel or holdings(gyro).are_apart)
 
 
-def calibrated_name(bag: Bag, topic: str, wanted: str | None, calibrated: dict[str, str | None]) -> str:
-    """Which of the calibration's cameras the topic shows."""
+def calibrated_names(bag: Bag, topic: str, wanted: str | None, calibrated: dict[str, str | None]) -> tuple[str, ...]:
+    """What the calibration calls the camera that the topic shows: by a number, by a word, or both."""
     by_topic = [name for name, stated in calibrated.items() if _matching([topic], stated)]
     by_name = [name for name in calibrated if _containing([topic], name)]
     if names := [name for name in calibrated if name == wanted] + by_topic + by_name:
-        return names[0]
+        return names[0], *[name for name in names if is_numbered(name) != is_numbered(names[0])][:1]
     first, *others = calibrated or ["cam0"]
-    if others or (calibrated.get(first) and _matching(_of_types(bag, _IMAGE_TYPES), calibrated[first])):
+    if others or calibrated.get(first):
         cause = f"the calibration does not name {printable(topic)}; using that of {first}"
         _LOGGER.warning("%s: %s. To pair them yourself, write --camera camN=TOPIC.", bag.path, cause)
-    return first
+    return (first,)
 
 
-def _of_types(bag: Bag, types: tuple[str, ...]) -> list[str]:
+def is_rectified(topic: str) -> bool:
+    """By ROS' names: image_rect, image_rect_color, image_rect_raw."""
+    return bool(re.search(r"[/_]rect(ified)?(_[^/]*)?(/compressed)?$", topic))
+
+
+def _is_depth(topic: str) -> bool:
+    """Not so /depthai/left/image or /depth_camera/color/image, where the word is part of the device's name."""
+    words = re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", topic).lower())
+    kinds = [word for word in words if word in ("depth", "disparity", *_PICTURE_WORDS)]
+    return bool(kinds) and (kinds[-1] not in _PICTURE_WORDS or "depth_to_" in topic.lower())
+
+
+def _pairs_by_name(topics: list[str]) -> dict[str, tuple[str, str]]:
+    """Each half's gyro and accelerometer, where their topics differ in that word alone (RealSense)."""
+    gyros = {_GYRO_WORD.sub("*", topic): topic for topic in topics if _GYRO_WORD.search(topic)}
+    accels = {_ACCEL_WORD.sub("*", topic): topic for topic in topics if _is_named_accel(topic)}
+    pairs = [(gyro, accels[key]) for key, gyro in gyros.items() if key in accels]
+    return {topic: pair for pair in pairs for topic in pair}
+
+
+def _pairs_by_content(topics: list[str], holdings: Callable[[str], Holdings]) -> dict[str, tuple[str, str]]:
+    gyros = [topic for topic in topics if holdings(topic).has_gyro and not holdings(topic).has_accel]
+    accels = [topic for topic in topics if holdings(topic).has_accel and not holdings(topic).turns]
+    return dict.fromkeys([*gyros, *accels], (gyros[0], accels[0])) if len(gyros) == len(accels) == 1 else {}
+
+
+def _is_named_accel(topic: str) -> bool:
+    return bool(_ACCEL_WORD.search(topic))
+
+
+def of_types(bag: Bag, types: tuple[str, ...]) -> list[str]:
     return sorted(name for name, topic in bag.topics.items() if topic.type in types)
 
 
@@ -78,7 +131,7 @@ def _matching(topics: list[str], name: str | None) -> list[str]:
 
 
 def _containing(topics: list[str], part: str) -> list[str]:
-    return [topic for topic in topics if re.search(rf"(^|[/_]){re.escape(part.strip('/'))}($|[/_])", topic)]
+    return [topic for topic in topics if re.search(rf"(^|[/_]){re.escape(part.strip('/'))}($|[/_])", topic, re.I)]
 
 
 def _only_one(bag: Bag, found: list[str], topics: list[str], kind: str, flag: str, wanted: str | None) -> str:

@@ -26,35 +26,37 @@ class BasaltFile(CalibrationFile):
     def cameras(self) -> dict[str, str | None]:
         return {f"cam{i}": None for i, _ in enumerate(self.root.get("intrinsics").items())}
 
+    @staticmethod
+    def is_unwrapped(root: Value) -> bool:
+        """Without "value0" around it. Other formats have a matrix under the same key."""
+        poses = root.find("T_imu_cam")
+        return bool(poses and poses.is_list() and any(pose.find("qw") for pose in poses.items()))
+
+    def has_lens(self) -> bool:
+        return True
+
     def lens(self, camera: str) -> Lens | None:
-        entry, resolution = self._of(camera, "intrinsics"), self._of(camera, "resolution")
-        name, section = entry.get("camera_type"), entry.get("intrinsics")
+        entry = self._of(camera, "intrinsics")
+        name = entry.get("camera_type")
         if name.text().lower() not in _MODELS:
             raise parts.unsupported_lens(name, name.text())
         model, names = _MODELS[name.text().lower()]
+        section = entry.get("intrinsics")
+        size = parts.width_and_height(self._of(camera, "resolution"))
+        pinhole = parts.named_numbers(section, "fx fy cx cy")
         coefficients = parts.named_numbers(section, names)
         if model == "radtan":
-            coefficients = parts.radial_tangential(name, coefficients)
+            return parts.opencv_lens(section, model, *size, pinhole, coefficients)
         if name.text().lower() == "ucm":  # the extended model with beta = 1
             coefficients.append(1.0)
-        return parts.make_lens(
-            section,
-            model,
-            *parts.width_and_height(resolution),
-            parts.named_numbers(section, "fx fy cx cy") + coefficients,
-        )
+        return parts.make_lens(section, model, *size, pinhole + coefficients)
 
     def body_from_camera(self, camera: str) -> np.ndarray | None:
         if not self.root.find("T_imu_cam"):
             return None
         pose = self._of(camera, "T_imu_cam")
-        w, x, y, z = parts.named_numbers(pose, "qw qx qy qz")
-        vector, cross = np.array([x, y, z]), np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-        matrix = np.eye(4)
-        # This form scales with the quaternion's length, so one that is not a unit is refused as not rigid.
-        matrix[:3, :3] = (w * w - vector @ vector) * np.eye(3) + 2 * np.outer(vector, vector) + 2 * w * cross
-        matrix[:3, 3] = parts.named_numbers(pose, "px py pz")
-        return parts.rigid(pose, matrix)
+        wxyz = parts.named_numbers(pose, "qw qx qy qz")
+        return parts.rigid(pose, parts.quaternion_pose(wxyz, parts.named_numbers(pose, "px py pz")))
 
     def time_offset_s(self, camera: str) -> float | None:
         """Basalt defines the stamp on the IMU's clock as the raw one plus this."""
@@ -63,6 +65,11 @@ class BasaltFile(CalibrationFile):
 
     def imu_noise(self, imu: str | None) -> dict[str, float]:
         return parts.noise_figures(self.root, "gyro_noise_std gyro_bias_std accel_noise_std accel_bias_std")
+
+    def imu_intrinsics(self, imu: str | None) -> list[Value]:
+        """Each list holds a bias, which the run estimates, and then the scales and misalignments."""
+        values = [value for name in ("calib_accel_bias", "calib_gyro_bias") if (value := self.root.find(name))]
+        return [value for value in values if value.numbers(9, 12)[3:].any()]
 
     def _of(self, camera: str, key: str) -> Value:
         entries = self.root.get(key).items()

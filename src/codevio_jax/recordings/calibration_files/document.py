@@ -3,10 +3,11 @@
 The text is only parsed: no tag is ever constructed and no alias expanded, so nothing in a file can run or blow up.
 """
 
+import logging
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,19 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
 from codevio_jax.recordings.notices import excerpt
 from codevio_jax.recordings.numbers import parse_number
-from codevio_jax.text_files import AnyPath, read_text
+from codevio_jax.text_files import AnyPath, followed, parent_of, read_text
 
+_LOGGER = logging.getLogger(__name__)
 _NOT_CONTENT = re.compile(r"^ *(%YAML.*|--- *|\.\.\. *|```.*|//.*)$", re.MULTILINE)
 _KEY_WITHOUT_SPACE = re.compile(r"^([ \t]*[A-Za-z_][\w.]*):(?=\S)", re.MULTILINE)
 _COMMENT_WITHOUT_SPACE = re.compile(r"(?<=[\d\]])#")
 _PLAIN = str.maketrans("\\\u201c\u201d\u2018\u2019\x85\u2028\u2029", "/\"\"''   ")
 _MAX_NUMBERS = 64
 _TAB_WIDTHS = (4, 2, 3, 8)
+
+
+class MissingFileError(InputError):
+    """A calibration refers to a file that is not there."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +40,20 @@ class Value:
     key: str
     line: int
     node: yaml.Node
+    origin: str = ""
+    """In a file without lines, the part that it came from."""
 
     @property
     def place(self) -> str:
+        if self.origin:
+            return f"{self.path}, {self.origin}"
         return f"{self.path}, line {self.line}" if self.key else str(self.path)
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.place}: {self.key} {cause}" if self.key else f"{self.place}: {cause}")
+
+    def warn(self, cause: str) -> None:
+        _LOGGER.warning("%s", self.error(cause))
 
     def names(self) -> list[str]:
         return [name.value for name, _ in self._pairs()]
@@ -49,7 +62,7 @@ class Value:
         """The value under the first of these keys that has one."""
         for name in names:
             found = [
-                Value(self.path, name, key.start_mark.line + 1, node)
+                replace(self, key=name, line=_line_of(key), node=node)
                 for key, node in self._pairs()
                 if key.value == name and node.value not in ("", "~", "null")
             ]
@@ -64,10 +77,13 @@ class Value:
             raise self.error(f"has no {names[0]}. Add it.")
         return value
 
+    def is_list(self) -> bool:
+        return isinstance(self.node, yaml.SequenceNode)
+
     def items(self) -> list["Value"]:
-        if not isinstance(self.node, yaml.SequenceNode):
+        if not self.is_list():
             raise self.error("must be a list in brackets.")
-        return [Value(self.path, self.key, node.start_mark.line + 1, node) for node in self.node.value]
+        return [replace(self, line=_line_of(node), node=node) for node in self.node.value]
 
     def text(self) -> str:
         if not isinstance(self.node, yaml.ScalarNode):
@@ -98,8 +114,16 @@ class Value:
             raise self.error(f"must be whole pixels, from 1 to the limit of {limits.MAX_IMAGE_SIDE}, not {number:g}.")
         return int(number)
 
+    def file(self) -> AnyPath:
+        """The file that this value names, from the folder of the file that holds it."""
+        path = followed(parent_of(self.path), self.text())
+        if not path.is_file():
+            cause = f"names {self.text()[:200]!r}, but there is no {excerpt(path, 400)}"
+            raise MissingFileError(str(self.error(f"{cause}. Put the file there, or correct the path.")))
+        return path
+
     def _listed(self) -> list["Value"]:
-        return self.items() if isinstance(self.node, yaml.SequenceNode) else [self]
+        return self.items() if self.is_list() else [self]
 
     def _pairs(self) -> list[tuple[yaml.Node, yaml.Node]]:
         pairs = self.node.value if isinstance(self.node, yaml.MappingNode) else []
@@ -110,7 +134,8 @@ def read_document(path: AnyPath) -> Value:
     text = read_text(path, limits.MAX_CALIBRATION_CHARACTERS)
     if text.startswith("Calibration results"):
         raise InputError(f"{path}: is Kalibr's report. Give the camchain-imucam.yaml that was written beside it.")
-    text, first_error = _as_plain_yaml(text), None
+    text = _as_plain_yaml(text)
+    first_error = None
     for tab_width in _TAB_WIDTHS if "\t" in text else _TAB_WIDTHS[:1]:
         try:
             node = _BoundedLoader(text.expandtabs(tab_width), path).get_single_node()
@@ -119,11 +144,22 @@ def read_document(path: AnyPath) -> Value:
             continue
         if node is None:
             raise InputError(f"{path}: is empty. Give a calibration in YAML or JSON.")
-        return Value(path, "", 1, node)
+        return Value(path=path, key="", line=1, node=node)
     if isinstance(first_error, yaml.MarkedYAMLError) and (mark := first_error.problem_mark):
         cause = f"not valid YAML or JSON: {first_error.problem}"
         raise InputError(f"{path}, line {mark.line + 1}: {cause}. Check brackets and indents, there and just above.")
     raise InputError(f"{path}: is not a text file. Give a calibration in YAML or JSON.")
+
+
+def document_of(fields: dict[str, Any], path: AnyPath, origin: str) -> Value:
+    """Plain values from a part of a binary file, to be read like a text."""
+    return Value(
+        path=path, key="", line=0, node=yaml.representer.SafeRepresenter().represent_data(fields), origin=origin
+    )
+
+
+def _line_of(node: yaml.Node) -> int:
+    return node.start_mark.line + 1 if node.start_mark else 0
 
 
 def _as_plain_yaml(text: str) -> str:
@@ -135,10 +171,13 @@ def _as_plain_yaml(text: str) -> str:
 class _BoundedLoader(yaml.BaseLoader):
     def __init__(self, text: str, path: AnyPath) -> None:
         super().__init__(text)
-        self._path, self._depth, self._values = path, 0, 0
+        self._path = path
+        self._depth = 0
+        self._values = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        self._depth, self._values = self._depth + 1, self._values + 1
+        self._depth += 1
+        self._values += 1
         if self._depth > limits.MAX_CALIBRATION_NESTING or self._values > limits.MAX_CALIBRATION_VALUES:
             limit = f"{limits.MAX_CALIBRATION_NESTING} levels of nesting and {limits.MAX_CALIBRATION_VALUES:,} values"
             raise InputError(f"{self._path}, line {self.line + 1}: over the limit of {limit}. Is it the right file?")

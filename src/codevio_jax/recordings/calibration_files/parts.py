@@ -1,19 +1,41 @@
 """What the calibration formats have in common: their interface, and checked lenses, transforms and noise figures."""
 
 import logging
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.errors import InputError
+from codevio_jax.geometry.host_rotations import pose_matrix, skew
 from codevio_jax.geometry.lenses import LensModel
 from codevio_jax.recordings.calibration_files.document import Value
+from codevio_jax.recordings.calibration_files.rational import nearest_lens
+from codevio_jax.text_files import AnyPath
 
 _LOGGER = logging.getLogger(__name__)
 _RIGID_TOLERANCE = 0.01  # lets through a rotation typed with two or three decimals
-_LONG_LEVER_M, _MAX_LEVER_M = 2.0, 10.0
+_LONG_LEVER_M = 2.0
+_MAX_LEVER_M = 10.0
+_MAX_READOUT_S = 0.25
+_GOOD_FIT_RAD = 1e-3  # RMS; half a pixel at a focal length of 500
+_WORST_FIT_RAD = 4e-3
+
+# RealSense has three kinds of Brown-Conrady, which its ROS driver publishes alike, as plumb_bob.
+RADIAL_TANGENTIAL = (
+    "radtan",
+    "radialtangential",
+    "radialtangential8",
+    "plumbbob",
+    "rationalpolynomial",
+    "none",
+    "brownconrady",
+    "inversebrownconrady",
+    "modifiedbrownconrady",
+)
+EQUIDISTANT = ("equidistant", "equi", "fisheye", "kannalabrandt", "kannalabrandt4", "kb4")
 
 NOISE_FIELDS = ("gyro_noise", "gyro_random_walk", "accel_noise", "accel_random_walk")
 
@@ -22,6 +44,15 @@ class Lens(NamedTuple):
     camera: Camera
     place: str
     """Where the image size is stated."""
+    is_scalable: bool = False
+    """Whether its format means it for every image size of the same proportions."""
+
+
+class Link(NamedTuple):
+    """How one frame of a tree hangs on another."""
+
+    parent: str
+    parent_from_child: np.ndarray
 
 
 class CalibrationFile:
@@ -33,6 +64,13 @@ class CalibrationFile:
     def cameras(self) -> dict[str, str | None]:
         """The name of each camera and its ROS topic. Empty if the file does not say which camera it is about."""
         return {}
+
+    def for_rectified_images(self) -> "CalibrationFile":
+        return self
+
+    def has_lens(self) -> bool:
+        """Of any camera."""
+        return False
 
     def lens(self, camera: str) -> Lens | None:
         return None
@@ -48,6 +86,16 @@ class CalibrationFile:
         """t_imu = t_camera + offset."""
         return None
 
+    def readout_s(self, camera: str) -> float | None:
+        return None
+
+    def mask(self, camera: str) -> AnyPath | None:
+        return None
+
+    def imu_intrinsics(self, imu: str | None) -> list[Value]:
+        """Those of the scales, misalignments and sensitivities that would change a reading."""
+        return []
+
     def imu_noise(self, imu: str | None) -> dict[str, float]:
         """Those fields of `ImuNoise` that the file has."""
         return {}
@@ -57,7 +105,8 @@ class CalibrationFile:
 
 
 def make_lens(where: Value, model: LensModel, width: Value, height: Value, intrinsics: Iterable[float]) -> Lens:
-    size, values = (width.size(), height.size()), tuple(intrinsics)
+    size = (width.size(), height.size())
+    values = tuple(intrinsics)
     try:
         camera = Camera(model, *size, values)
     except InputError as error:
@@ -75,12 +124,47 @@ def width_and_height(resolution: Value) -> tuple[Value, Value]:
     return items[0], items[1]
 
 
-def radial_tangential(where: Value, coefficients: Iterable[float]) -> list[float]:
-    """k1, k2, p1, p2, k3 from OpenCV's order, in which more may follow."""
+def pinhole_of(matrix: np.ndarray) -> list[float]:
+    """fx, fy, cx, cy of a camera matrix or a projection matrix."""
+    return [matrix[0, 0], matrix[1, 1], matrix[0, 2], matrix[1, 2]]
+
+
+def opencv_lens(
+    where: Value, model: str, width: Value, height: Value, pinhole: Iterable[float], coefficients: Sequence[float]
+) -> Lens:
+    """A pinhole with either of OpenCV's distortions, under any of their names. The coefficients are in its order."""
     padded = [*coefficients, 0.0, 0.0, 0.0, 0.0, 0.0]
-    if any(padded[5:]):
-        raise unsupported_lens(where, "rational polynomial")
-    return padded[:5]
+    if simplified(model) in EQUIDISTANT and not any(padded[4:]):
+        return make_lens(where, "equidistant", width, height, [*pinhole, *padded[:4]])
+    if simplified(model) not in RADIAL_TANGENTIAL:
+        raise unsupported_lens(where, model)
+    if simplified(model) == "none":
+        padded = [0.0] * 5
+    if not any(padded[5:]):
+        return make_lens(where, "radtan", width, height, [*pinhole, *padded[:5]])
+    undistorted = make_lens(where, "radtan", width, height, [*pinhole, *[0.0] * 5])
+    return undistorted._replace(camera=_for_rational(where, undistorted.camera, coefficients))
+
+
+def _for_rational(where: Value, pinhole: Camera, coefficients: Sequence[float]) -> Camera:
+    fit = nearest_lens(pinhole, coefficients)
+    focal_px = pinhole.intrinsics[0]
+    way_out = "Calibrate as radial-tangential or equidistant."
+    if fit is None or fit.rms_px > _WORST_FIT_RAD * focal_px:
+        raise InputError(f"{where.place}: no supported lens model comes near this rational polynomial. {way_out}")
+    replaced = (
+        f"{where.place}: the rational polynomial is replaced by the nearest {fit.camera.model} lens, which is "
+        f"{fit.rms_px:.2f} pixels from it (RMS; {fit.worst_px:.2f} at worst)."
+    )
+    if fit.rms_px > _GOOD_FIT_RAD * focal_px:
+        _LOGGER.warning("%s To do better: %s", replaced, way_out.lower())
+    else:
+        _LOGGER.info("%s", replaced)
+    return fit.camera
+
+
+def simplified(name: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
 def unsupported_lens(where: Value, name: str) -> InputError:
@@ -98,6 +182,22 @@ def named_numbers(section: Value, names: str, default: float | None = None) -> l
 
 def optional_number(section: Value, *names: str) -> float | None:
     return value.number() if (value := section.find(*names)) else None
+
+
+def is_on(section: Value, name: str) -> bool:
+    return (optional_text(section, name) or "").lower() in ("true", "1", "yes", "on")
+
+
+def differing(section: Value | None, names: str, neutral: np.ndarray) -> list[Value]:
+    """Those of these keys whose numbers are not the `neutral` ones."""
+    values = [value for name in names.split() if section and (value := section.find(name))]
+    return [value for value in values if np.abs(value.numbers(neutral.size) - neutral.ravel()).max() > 1e-9]
+
+
+def checked_readout_s(where: Value, readout_s: float) -> float:
+    if not 0 <= readout_s <= _MAX_READOUT_S:
+        raise where.error(f"gives a readout time of {readout_s:g} s, not 0 to {_MAX_READOUT_S} s. Check its unit.")
+    return readout_s
 
 
 def optional_text(section: Value, *names: str) -> str | None:
@@ -122,7 +222,10 @@ def read_transform(value: Value) -> np.ndarray:
 
 def rigid(where: Value, matrix: np.ndarray) -> np.ndarray:
     """The 4 x 4 matrix, with the rounding of its rotation removed, if it is a rigid transform."""
-    rotation, lever_m = matrix[:3, :3], float(np.linalg.norm(matrix[:3, 3]))
+    if not (np.abs(matrix) < 1e30).all():
+        raise where.error("is not a rigid transform: its numbers are not finite. Correct it.")
+    rotation = matrix[:3, :3]
+    lever_m = float(np.linalg.norm(matrix[:3, 3]))
     if np.abs(matrix[3] - [0, 0, 0, 1]).max() > 1e-6:
         way_out = "It looks transposed: write it row by row." if lever_m == 0 else "Correct it."
         raise where.error(f"is not a rigid transform: its last row is not 0, 0, 0, 1. {way_out}")
@@ -135,8 +238,36 @@ def rigid(where: Value, matrix: np.ndarray) -> np.ndarray:
     if lever_m > _MAX_LEVER_M:
         raise where.error(too_far)
     if lever_m > _LONG_LEVER_M:
-        _LOGGER.warning("%s", where.error(too_far))
-    transform = np.eye(4)
+        where.warn(too_far)
     left, _, right = np.linalg.svd(rotation)
-    transform[:3, :3], transform[:3, 3] = left @ right if error > 1e-9 else rotation, matrix[:3, 3]
-    return transform
+    return pose_matrix(left @ right if error > 1e-9 else rotation, matrix[:3, 3])
+
+
+def quaternion_pose(wxyz: Sequence[float], position: Sequence[float]) -> np.ndarray:
+    """This form scales with the quaternion's length, so one that is not a unit is refused as not rigid."""
+    w, *vector = wxyz
+    axis = np.array(vector)
+    rotation = (w * w - axis @ axis) * np.eye(3) + 2 * np.outer(axis, axis) + 2 * w * skew(axis)
+    return pose_matrix(rotation, np.array(position))
+
+
+def inverted(transform: np.ndarray) -> np.ndarray:
+    """Unlike a matrix inverse, this does not fail on one that has yet to be checked."""
+    rotation = transform[:3, :3].T
+    return pose_matrix(rotation, -rotation @ transform[:3, 3])
+
+
+def between_frames(links: Mapping[str, Link], *, target: str, source: str) -> np.ndarray | None:
+    """target_from_source in a tree that has each frame's link to its parent. None if the two are not connected."""
+
+    def ancestors(frame: str) -> dict[str, np.ndarray]:
+        found = {frame: np.eye(4)}
+        while frame in links and (parent := links[frame].parent) not in found:
+            found[parent] = links[frame].parent_from_child @ found[frame]
+            frame = parent
+        return found
+
+    from_target = ancestors(target)
+    from_source = ancestors(source)
+    common = next((frame for frame in from_source if frame in from_target), None)
+    return None if common is None else inverted(from_target[common]) @ from_source[common]

@@ -1,21 +1,16 @@
 """The configurations of VINS-Mono and VINS-Fusion, and the lens files that the second refers to."""
 
 import math
-import re
 
 import numpy as np
 
-from codevio_jax.errors import InputError
+from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.recordings.calibration_files import parts
 from codevio_jax.recordings.calibration_files.document import Value, read_document
 from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Lens
-from codevio_jax.text_files import parent_of
+from codevio_jax.text_files import AnyPath
 
 _TUNED_AT_HZ = 200
-
-
-class MissingLensFileError(InputError):
-    """No fault if another file gives the lens."""
 
 
 class VinsFile(CalibrationFile):
@@ -27,19 +22,13 @@ class VinsFile(CalibrationFile):
         numbers = [n for n in range(10) if self.root.find(f"body_T_cam{n}", f"cam{n}_calib")]
         return {f"cam{n}": parts.optional_text(self.root, f"image{n}_topic") for n in numbers}
 
+    def has_lens(self) -> bool:
+        return bool(self.root.find("model_type", *(f"{camera}_calib" for camera in self.cameras())))
+
     def lens(self, camera: str) -> Lens | None:
-        if not (reference := self.root.find(f"{camera}_calib")):
-            return _read_lens(self.root) if self.root.find("model_type") else None
-        # Only files in the configuration's own folder or below it are opened.
-        steps = [
-            step for step in reference.text().split("/") if re.fullmatch(r"[\w .()+-]{1,200}", step) and step.strip(".")
-        ]
-        folder = parent_of(self.root.path)
-        for path in (folder / "/".join(steps), folder / "".join(steps[-1:])):
-            if len(steps) < 10 and path.is_file():
-                return _read_lens(read_document(path))
-        cause = f"names {reference.text()[:200]!r}, which is not beside it. Put it there, or give it with --calib too."
-        raise MissingLensFileError(str(reference.error(cause)))
+        if reference := self.root.find(f"{camera}_calib"):
+            return _read_lens(read_document(reference.file()))
+        return _read_lens(self.root) if self.root.find("model_type") else None
 
     def body_from_camera(self, camera: str) -> np.ndarray | None:
         if parts.optional_number(self.root, "estimate_extrinsic") == 2:  # "unknown": any matrix there is a placeholder
@@ -48,14 +37,27 @@ class VinsFile(CalibrationFile):
             return parts.read_transform(imu_from_camera)
         if not (rotation := self.root.find("extrinsicRotation")):
             return None
-        matrix = np.eye(4)
-        matrix[:3, :3] = rotation.numbers(9).reshape(3, 3)
-        matrix[:3, 3] = self.root.get("extrinsicTranslation").numbers(3)
-        return parts.rigid(rotation, matrix)
+        position = self.root.get("extrinsicTranslation").numbers(3)
+        return parts.rigid(rotation, pose_matrix(rotation.numbers(9).reshape(3, 3), position))
 
     def time_offset_s(self, camera: str) -> float | None:
         """VINS defines image clock + td = IMU clock."""
         return parts.optional_number(self.root, "td")
+
+    def readout_s(self, camera: str) -> float | None:
+        """VINS reads the time only if the switch is on. Its stamp is that of the middle row."""
+        if self.root.find("rolling_shutter") and not parts.is_on(self.root, "rolling_shutter"):
+            return 0.0
+        value = self.root.find("rolling_shutter_tr")
+        return parts.checked_readout_s(value, value.number()) if value and value.number() else None
+
+    def mask(self, camera: str) -> AnyPath | None:
+        if parts.is_on(self.root, "fisheye"):
+            way_out = "Give it with --mask, inverted: VINS uses the white pixels."
+            self.root.get("fisheye").warn(
+                f"asks for the mask that VINS' launch file finds; it is not applied. {way_out}"
+            )
+        return None
 
     def imu_noise(self, imu: str | None) -> dict[str, float]:
         """gyr_n and acc_n are deviations of one sample, not densities.
@@ -71,24 +73,21 @@ class VinsFile(CalibrationFile):
 
 
 def _read_lens(root: Value) -> Lens:
-    model, projection = root.get("model_type"), root.get("projection_parameters")
+    model = root.get("model_type")
+    projection = root.get("projection_parameters")
     size = root.get("image_width"), root.get("image_height")
     distortion = root.find("distortion_parameters") or projection
     match model.text().upper():
         case "PINHOLE" | "PINHOLE_FULL" | "FULL_PINHOLE":
-            coefficients = parts.radial_tangential(
-                model, parts.named_numbers(distortion, "k1 k2 p1 p2 k3 k4 k5 k6", 0.0)
-            )
-            values = parts.named_numbers(projection, "fx fy cx cy") + coefficients
-            return parts.make_lens(projection, "radtan", *size, values)
+            coefficients = parts.named_numbers(distortion, "k1 k2 p1 p2 k3 k4 k5 k6", 0.0)
+            pinhole = parts.named_numbers(projection, "fx fy cx cy")
+            return parts.opencv_lens(projection, "radtan", *size, pinhole, coefficients)
         case "KANNALA_BRANDT":  # its k1 is the angle's own factor, 1
             values = parts.named_numbers(projection, "mu mv u0 v0 k2 k3 k4 k5")
             return parts.make_lens(projection, "equidistant", *size, values)
         case "MEI":
-            values = parts.named_numbers(projection, "gamma1 gamma2 u0 v0") + parts.named_numbers(
-                distortion, "k1 k2 p1 p2", 0.0
-            )
-            return parts.make_lens(
-                projection, "omni", *size, [*values, root.get("mirror_parameters").get("xi").number()]
-            )
+            pinhole = parts.named_numbers(projection, "gamma1 gamma2 u0 v0")
+            coefficients = parts.named_numbers(distortion, "k1 k2 p1 p2", 0.0)
+            xi = root.get("mirror_parameters").get("xi").number()
+            return parts.make_lens(projection, "omni", *size, [*pinhole, *coefficients, xi])
     raise parts.unsupported_lens(model, model.text())

@@ -1,0 +1,146 @@
+"""The calibration that a bag carries: camera_info for the lens, and static transforms for the mounting."""
+
+import logging
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from codevio_jax.geometry.host_rotations import pose_matrix
+from codevio_jax.recordings.bags.bag import Bag, printable
+from codevio_jax.recordings.bags.topics import is_rectified, of_types
+from codevio_jax.recordings.calibration_files import parts
+from codevio_jax.recordings.calibration_files.document import document_of
+from codevio_jax.recordings.calibration_files.merging import OwnCalibration
+from codevio_jax.recordings.calibration_files.parts import Lens, Link
+from codevio_jax.recordings.calibration_files.ros import CameraInfoFile
+
+_LOGGER = logging.getLogger(__name__)
+_CAMERA_INFO = ("sensor_msgs/msg/CameraInfo",)
+_TREES = ("tf2_msgs/msg/TFMessage",)
+_TRANSFORM = ("geometry_msgs/msg/Transform",)
+_REALSENSE_STREAM = re.compile(r"(?P<stream>(?P<device>/device_\d+)/sensor_\d+/\w+)")
+_REALSENSE_TF = re.compile(_REALSENSE_STREAM.pattern + r"(?P<reference>/tf/\d+)")
+
+
+class BagCalibration(OwnCalibration):
+    def __init__(self, bag: Bag, image_topic: str, imu_topic: str) -> None:
+        self._bag = bag
+        self._image_topic = image_topic
+        self._imu_topic = imu_topic
+
+    def lens(self) -> Lens | None:
+        if (info := self._info) is None:
+            return None
+        fields = {
+            "width": info.width,
+            "height": info.height,
+            "distortion_model": info.distortion_model,
+            **{name: _numbers(info, name).tolist() for name in "KDP"},
+            "binning_x": info.binning_x,
+            "binning_y": info.binning_y,
+            "roi": {name: getattr(info.roi, name) for name in ("x_offset", "y_offset", "width", "height")},
+        }
+        root = document_of(fields, self._bag.path, printable(self._info_topic))
+        _LOGGER.info("%s: the lens is taken from there.", root.place)
+        return CameraInfoFile(root, is_rectified=is_rectified(self._image_topic)).lens("")
+
+    def imu_from_camera(self) -> np.ndarray | None:
+        camera, imu = self._frames
+        links: dict[str, Link] = {}
+        for topic, more_links in self._links() if camera and imu and camera != imu else ():
+            links |= more_links
+            if (imu_from_frame := parts.between_frames(links, target=imu, source=camera)) is not None:
+                where = document_of({}, self._bag.path, f"{printable(topic)} from {printable(camera)} to the IMU")
+                self._announce(camera, imu)
+                return parts.rigid(where, imu_from_frame @ self._frame_from_image())
+        return None
+
+    def what_is_lacking(self, part: str) -> str:
+        if part == "lens":
+            return f"{self._bag.path} has no {printable(self._info_topic)}, so it needs a calibration file. "
+        camera, imu = self._frames
+        frames = f"the images' frame {camera[:100]!r} to the IMU's {imu[:100]!r}"
+        return f"{self._bag.path} has no camera-to-IMU transform: no tf_static leads from {frames}. "
+
+    @cached_property
+    def _info_topic(self) -> str:
+        """It lies beside the image's topic. RealSense's recorder puts it one level down."""
+        if stream := _REALSENSE_STREAM.match(self._image_topic):
+            return f"{stream[0]}/info/camera_info"
+        return re.sub(r"[^/]*(/compressed)?$", "camera_info", self._image_topic, count=1)
+
+    @cached_property
+    def _info(self) -> Any:
+        return self._bag.first(self._info_topic) if self._info_topic in of_types(self._bag, _CAMERA_INFO) else None
+
+    @cached_property
+    def _frames(self) -> tuple[str, str]:
+        """The camera's and the IMU's."""
+        return self._frame(self._image_topic) or _frame_of(self._info), self._frame(self._imu_topic)
+
+    def _frame(self, topic: str) -> str:
+        stream = _REALSENSE_STREAM.match(topic)
+        return stream[0] if stream else _frame_of(self._bag.first(topic))
+
+    def _links(self) -> Iterator[tuple[str, dict[str, Link]]]:
+        """Message by message, since the last may lie at the bag's end."""
+        for topic in of_types(self._bag, _TRANSFORM):
+            # RealSense's recorder: STREAM/tf/N takes points of the device's Nth reference frame to the stream's.
+            if (found := _REALSENSE_TF.fullmatch(topic)) and (message := self._bag.first(topic)):
+                reference = found["device"] + found["reference"]
+                yield topic, {found["stream"]: Link(reference, parts.inverted(_matrix_of(message)))}
+        for topic in of_types(self._bag, _TREES):
+            for message in self._bag.contents(topic) if topic.endswith("tf_static") else ():
+                links = {
+                    stamped.child_frame_id.strip("/"): Link(_frame_of(stamped), _matrix_of(stamped.transform))
+                    for stamped in message.transforms
+                }
+                yield topic, links
+
+    def _frame_from_image(self) -> np.ndarray:
+        """Rectifying turns a camera by R. A stereo pair's second camera may also bear the first one's frame."""
+        if self._info is None or not is_rectified(self._image_topic):
+            return np.eye(4)
+        first = self._first_of_pair()
+        rectified_from_frame = _numbers(first or self._info, "R").reshape(3, 3)
+        if not rectified_from_frame.any():
+            return np.eye(4)
+        projection = _numbers(self._info, "P").reshape(3, 4)
+        position = [-projection[0, 3] / projection[0, 0] if first else 0.0, 0.0, 0.0]
+        return pose_matrix(rectified_from_frame.T, rectified_from_frame.T @ position)
+
+    def _first_of_pair(self) -> Any:
+        """The camera_info that has this one's frame but no baseline in P, if this one has a baseline."""
+
+        def has_baseline(info: Any) -> bool:
+            return bool(_numbers(info, "P").reshape(3, 4)[0, [0, 3]].all())
+
+        if not has_baseline(self._info):
+            return None
+        infos = filter(None, map(self._bag.first, of_types(self._bag, _CAMERA_INFO)))
+        return next((info for info in infos if _frame_of(info) == self._frames[0] and not has_baseline(info)), None)
+
+    def _announce(self, camera: str, imu: str) -> None:
+        taken = f"{self._bag.path}: the transform from {printable(camera)} to {printable(imu)} is taken from the bag"
+        if "optical" in camera.lower() or _REALSENSE_STREAM.match(camera):
+            _LOGGER.info("%s.", taken)
+        else:
+            doubt = "The first must be an optical frame (x right, y down, z forward), but is not named like one"
+            _LOGGER.warning("%s. %s. If it is none, give the transform with --calib.", taken, doubt)
+
+
+def _numbers(info: Any, name: str) -> np.ndarray:
+    """ROS 2 spells K, D, R and P in lower case."""
+    return np.asarray(getattr(info, name if hasattr(info, name) else name.lower()), float)
+
+
+def _frame_of(message: Any) -> str:
+    return "" if message is None else message.header.frame_id.strip("/")
+
+
+def _matrix_of(transform: Any) -> np.ndarray:
+    turn, move = transform.rotation, transform.translation
+    return parts.quaternion_pose(wxyz=[turn.w, turn.x, turn.y, turn.z], position=[move.x, move.y, move.z])
