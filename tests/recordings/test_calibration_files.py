@@ -338,7 +338,7 @@ def gyroflow(coefficients=LENS[4:], **more):
         f"image_width: 752\nimage_height: 480\ncamera_matrix: {{data: {FLAT}}}\n"
         f"distortion_model: plumb_bob\ndistortion_coefficients: {{data: {list(LENS[4:])}}}",
         f'height: 480\nwidth: 752\ndistortion_model: "plumb_bob"\nD: {list(LENS[4:])}\nK: {FLAT}\nbinning_x: 0\n---\n',
-        gyroflow(),
+        gyroflow(note='1/2.3" sensor, \u201cwide\u201d'),
     ],
     ids=["ROS file", "ROS echo", "Gyroflow"],
 )

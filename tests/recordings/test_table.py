@@ -194,6 +194,7 @@ def test_order_is_restored_across_blocks(tmp_path, disorder):
         ('"t,wx,wy,wz,ax,ay,az"', '"{t},1,2,3,4,5,6.5"'),
         ("t,wx,wy,wz,ax,ay,az", '{t},1,2,3,4,5,"6,5"'),
         ("t,gyro_rad[0],gyro_rad[1],gyro_rad[2],dt,accel[0],accel[1],accel[2]", "{t},1,2,3,0.004,4,5,6.5"),
+        ("accel_timestamp_relative,timestamp,wx,wy,wz,ax,ay,az", "0,{t},1,2,3,4,5,6.5"),
         ("t,a1,a2,a3,w3,w2,w1", "{t},4,5,6.5,3,2,1"),
         ("t,frame_id,wx,wy,wz,ax,ay,az", "{t},imu_link,1,2,3,4,5,6.5"),
         ("frame_id,t,wx,wy,wz,ax,ay,az", "imu 0,{t},1,2,3,4,5,6.5"),

@@ -5,11 +5,13 @@ on, by one amount for all sensors, which keeps them in step with each other. The
 own, and only if a stream meets a suspect one.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from codevio_jax.findings import Finding
 from codevio_jax.recordings.notices import Notices, duration
@@ -19,7 +21,8 @@ Blocks = Callable[[], Iterator[Rows]]
 
 _LEAST_STEP_NS = 15_000_000  # Less is jitter.
 _SAME_MOMENT_NS = 10**9
-_IMU_WINDOW, _CAMERA_WINDOW = 50, 5  # rows on each side of a step, over which it must last
+_IMU_WINDOW = 50  # rows on each side of a step, over which it must last
+_CAMERA_WINDOW = 5
 _MAX_SUSPECTS = 2000
 
 
@@ -35,74 +38,93 @@ class _Step:
     """How many rows before `row` are of both stretches, because the file was sorted by stamp."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Stream:
     name: str
     is_camera: bool
     blocks: Blocks
+    is_searched: bool = False
+    """Whether it has been read to its end."""
+
+    @cached_property
+    def stamps(self) -> "_Stamps":
+        return _Stamps.of(self)
+
+    @cached_property
+    def own_steps(self) -> list[_Step]:
+        return self.stamps.own_steps()
 
 
 class Clock:
-    """Shared by a recording's streams. The first IMU stream measures the steps, since its period is the shortest."""
+    """Shared by a recording's streams."""
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._streams: list[_Stream] = []
-        self._steady: set[_Stream] = set()
+        self._steps: dict[_Stream, list[_Step]] = {}
+        self._findings: tuple[Finding, ...] = ()
 
     def steadied(self, name: str, blocks: Blocks, *, is_camera: bool) -> Blocks:
         """`blocks`, which are in the file's order, with the steps undone. Add all streams before reading any."""
-        self._streams.append(stream := _Stream(name, is_camera, blocks))
+        self._streams.append(stream := _Stream(name=name, is_camera=is_camera, blocks=blocks))
         return partial(self._shifted, stream)
 
     def findings(self) -> tuple[Finding, ...]:
         """Reads the streams that have not yet been read to their end."""
         for stream in self._streams:
-            if stream not in self._steady and "_repairs" not in vars(self):
-                for _ in self._shifted(stream):
-                    pass
-        return () if len(self._steady) == len(self._streams) and "_repairs" not in vars(self) else self._repairs[1]
+            if not (stream.is_searched or self._steps):
+                deque(self._shifted(stream), maxlen=0)
+        return self._findings
+
+    @property
+    def _leader(self) -> _Stream:
+        """The first IMU stream measures the steps, since its period is the shortest."""
+        return min(self._streams, key=lambda stream: stream.is_camera)
 
     def _shifted(self, stream: _Stream) -> Iterator[Rows]:
         recent_ns = np.empty(0, np.int64)
-        steps: list[_Step] | None = None
         first_row = 0
         for block in stream.blocks():
             recent_ns = np.concatenate([recent_ns[-_IMU_WINDOW:], block.times_ns])
-            if steps is None and ("_repairs" in vars(self) or len(_suspects(recent_ns))):
-                steps = self._repairs[0][stream]
+            if not self._steps and self._has_steps(stream, recent_ns):
+                self._find_steps()
             rows = first_row + np.arange(len(block))
             first_row += len(block)
-            if len(shifted := _undone(block, rows, steps) if steps else block):
+            if len(shifted := _undone(block, rows, self._steps[stream]) if self._steps else block):
                 yield shifted
-        if steps is None:
-            self._steady.add(stream)
+        stream.is_searched = True
 
-    @cached_property
-    def _repairs(self) -> tuple[dict[_Stream, list[_Step]], tuple[Finding, ...]]:
-        leader, *others = sorted(self._streams, key=lambda stream: stream.is_camera)
-        stamps = {stream: _Stamps.of(stream) for stream in self._streams}
-        steps = {leader: stamps[leader].own_steps()}
-        shared = set(steps[leader])
-        alone: list[tuple[_Stream, _Step]] = []
-        for stream in others:
-            matches = {step: stamps[stream].matching(step) for step in steps[leader]}
+    def _has_steps(self, stream: _Stream, recent_ns: np.ndarray) -> bool:
+        """In the order of cost: a camera that only jitters must not cost a pass over its images."""
+        if not len(rows := _suspects(recent_ns)):
+            return False
+        intervals_ns = recent_ns[rows] - recent_ns[rows - 1].astype(float)
+        return bool(self._leader.own_steps or (_is_break(intervals_ns).any() and stream.own_steps))
+
+    def _find_steps(self) -> None:
+        leader = self._leader
+        steps = {leader: leader.own_steps}
+        shared = set(leader.own_steps)
+        reported = [(leader, step) for step in leader.own_steps]
+        for stream in (stream for stream in self._streams if stream is not leader):
+            matches = {step: stream.stamps.matching(step) for step in leader.own_steps}
             shared -= {step for step, match in matches.items() if match is None}
             matched = {match.row: match for match in matches.values() if match}
-            own = [step for step in stamps[stream].own_steps() if step.row not in matched]
-            steps[stream] = [*matched.values(), *own]
-            alone += [(stream, step) for step in own]
+            alone = [step for step in stream.own_steps if step.row not in matched]
+            steps[stream] = [*matched.values(), *alone]
+            reported += [(stream, step) for step in alone]
 
-        camera = stamps[max(self._streams, key=lambda stream: stream.is_camera)]
-        first_image_ns = int(camera.times_ns[0]) if len(camera.times_ns) else 0
+        images_ns = max(self._streams, key=lambda stream: stream.is_camera).stamps.times_ns
+        first_image_ns = int(images_ns[0]) if len(images_ns) else 0
         findings = []
-        for stream, step in [*((leader, step) for step in steps[leader]), *alone]:
+        for stream, step in reported:
             at_ns = step.before_ns + sum(other.shift_ns for other in steps[stream] if other.row < step.row)
             is_shared = stream is leader and step in shared
             detail = _detail(step, (at_ns - first_image_ns) / 1e9, stream, is_shared)
             self._notices.warn("steps of the clock", f"{stream.name}: {detail}")
             findings.append(Finding("clock-jump", start_ns=at_ns, end_ns=at_ns, repaired=is_shared, detail=detail))
-        return steps, tuple(sorted(findings, key=lambda finding: finding.start_ns))
+        self._findings = tuple(sorted(findings, key=lambda finding: finding.start_ns))
+        self._steps = steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +148,7 @@ class _Stamps:
 
     def own_steps(self) -> list[_Step]:
         """Those that these stamps prove by themselves."""
-        rows = [row for row in self._suspect_rows if not 0 < self._interval_ns(row) < STRAY_NS]
+        rows = [row for row in self._suspect_rows if _is_break(float(self._interval_ns(row)))]
         steps: list[_Step] = []
         for row in rows:
             start = steps[-1].row if steps else 0
@@ -203,6 +225,11 @@ def _suspects(times_ns: np.ndarray) -> np.ndarray:
     intervals_ns = np.diff(times_ns.astype(float))
     usual_ns = max(float(np.median(intervals_ns)), 0) if len(intervals_ns) else 0
     return np.flatnonzero((intervals_ns < usual_ns - _LEAST_STEP_NS) | (intervals_ns > STRAY_NS)) + 1
+
+
+def _is_break(interval_ns: ArrayLike) -> np.ndarray:
+    """Whether time stands, goes back or leaps, as against merely advancing too little."""
+    return np.less_equal(interval_ns, 0) | np.greater(interval_ns, STRAY_NS)
 
 
 def _undone(block: Rows, rows: np.ndarray, steps: list[_Step]) -> Rows:

@@ -13,6 +13,7 @@ from codevio_jax.recordings.numbers import is_number, parse_stamp
 Sample = list[list[str]]
 """The cells of some whole rows."""
 
+_NO_VALUE = re.compile(r"[+-]?(nan|inf)|n/?a|none|null|#.*|-+", re.IGNORECASE)
 _VECTOR = ("x", "y", "z")
 _COVARIANCE = ("covariance",) * 9
 _ROS2_IMU = (
@@ -108,8 +109,8 @@ def lacking(header: list[str], schema: Schema) -> str:
 
 
 def _is_numeric(sample: Sample, column: int) -> bool:
-    """Not so a frame's name, or the empty margin of a sheet. A sensor that starts late leaves NaN."""
-    return any(parse_stamp(row[column]) is not None or row[column].lower().lstrip("+-") == "nan" for row in sample)
+    """Not so a frame's name, or the empty margin of a sheet. A sensor that starts late leaves NaN or the like."""
+    return any(parse_stamp(row[column]) is not None or _NO_VALUE.fullmatch(row[column]) for row in sample)
 
 
 def _is_from_ros2(sample: Sample) -> bool:

@@ -39,8 +39,9 @@ TUM_POSES = Schema("poses", _POSITION | _vector("quaternion", _QUATERNION_WORDS,
 # Best first: `rostopic echo -p` writes the time of arrival before the sensor's own stamp.
 _TIME_NAMES = (
     r".*header_stamp",
-    r"(.*_)?(time_?stamps?|stamp|ts)(_.*)?",
-    r"(.*_)?time(_.*)?|t(_[mun]?s)?|[mun]?s(ec)?s?",
+    r"time_?stamps?|stamp|ts",
+    r"(?!.*(relative|offset))(.*_)?(time_?stamps?|stamp|ts)(_.*)?",
+    r"(.*_)?time(_?stamp)?(_.*)?|t(_[mun]?s)?|[mun]?s(ec)?s?",
 )
 _BRACKETED = re.compile(r"[\[(].*?[\])]")
 _SECONDS = re.compile(r"(.*_|)(?:s|secs?|seconds?)")

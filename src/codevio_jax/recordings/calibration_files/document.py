@@ -3,10 +3,12 @@
 The text is only parsed: no tag is ever constructed and no alias expanded, so nothing in a file can run or blow up.
 """
 
+import json
 import logging
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -164,6 +166,9 @@ def _line_of(node: yaml.Node) -> int:
 
 def _as_plain_yaml(text: str) -> str:
     """Undoes what OpenCV allows or pasting brings, and YAML does not take. Lines keep their numbers."""
+    with suppress(ValueError, RecursionError):
+        json.loads(text)
+        return text  # Its strings may hold escapes and quotes of any kind.
     text = _NOT_CONTENT.sub("", unicodedata.normalize("NFKC", text).translate(_PLAIN))
     return _COMMENT_WITHOUT_SPACE.sub(" #", _KEY_WITHOUT_SPACE.sub(r"\1: ", text))
 
