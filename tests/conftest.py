@@ -7,6 +7,18 @@ import pytest
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import jaxtyping
+
+PURE_PARTS = ("geometry", "filter", "depth")
+jaxtyping.install_import_hook([f"codevio_jax.{part}" for part in PURE_PARTS], "shapes.checked")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """The shapes in annotations are checked in the tests of the pure parts, and in their fixtures."""
+    folder = item.path.relative_to(Path(__file__).parent).parts[0]
+    jaxtyping.config.update("jaxtyping_disable", folder not in PURE_PARTS)
+
 
 @pytest.fixture(scope="session")
 def data():

@@ -28,10 +28,10 @@ _HUBER_SIGMAS, _GATE_SIGMAS = 2.5, 6.0  # loose: the large residuals carry most 
 class DepthRow(NamedTuple):
     """residual = jacobian @ error[Layout.depth_columns] + noise"""
 
-    jacobian: Float[Array, " columns"]
-    residual: Float[Array, ""]
-    variance: Float[Array, ""]
-    valid: Bool[Array, ""]
+    jacobian: Float[Array, "*batch columns"]
+    residual: Float[Array, "*batch"]
+    variance: Float[Array, "*batch"]
+    valid: Bool[Array, "*batch"]
 
 
 @jax.named_scope("depth_rows")

@@ -24,22 +24,22 @@ _NOISE_STEP_PER_VOTE = 0.008
 class Features(NamedTuple):
     """Triangulated tracks. With [H r] = `system`, each one's error is `solution @ (-error, 1)` plus its own noise."""
 
-    track: Int[Array, " features"]
-    anchor: Int[Array, " features"]
-    points: Float[Array, "features 3"]
-    system: Float[Array, "features rows columns"]
+    track: Int[Array, "*features"]
+    anchor: Int[Array, "*features"]
+    points: Float[Array, "*features 3"]
+    system: Float[Array, "*features pixel_rows augmented"]
     """The whitened Jacobian over `Layout.feature_columns`, with the residual as a last column."""
-    explained: Float[Array, "features 3 columns"]
+    explained: Float[Array, "*features 3 augmented"]
     """H_f' [H r]"""
-    solution: Float[Array, "features 3 columns"]
+    solution: Float[Array, "*features 3 augmented"]
     """inv(H_f' H_f) H_f' [H r]"""
-    covariance: Float[Array, "features 3 3"]
+    covariance: Float[Array, "*features 3 3"]
     """inv(H_f' H_f): that of the point, were the poses exact."""
-    misfit: Float[Array, " features"]
+    misfit: Float[Array, "*features"]
     """Chi-square over its median."""
-    judged: Bool[Array, " features"]
+    judged: Bool[Array, "*features"]
     """Had parallax enough to be put to the gate."""
-    passed: Bool[Array, " features"]
+    passed: Bool[Array, "*features"]
 
     @property
     def depth_sigma(self) -> Array:

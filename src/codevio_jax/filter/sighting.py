@@ -15,10 +15,10 @@ from codevio_jax.geometry.rotations import rotate, small_matmul
 class Prediction(NamedTuple):
     """A measurement's expected value, and its Jacobians."""
 
-    value: Float[Array, " rows"]
-    of_point: Float[Array, "rows 3"]
-    of_clone: Float[Array, "rows 6"]
-    of_anchor: Float[Array, "rows 6"]
+    value: Float[Array, "*batch rows"]
+    of_point: Float[Array, "*batch rows 3"]
+    of_clone: Float[Array, "*batch rows 6"]
+    of_anchor: Float[Array, "*batch rows 6"]
 
     def of_clones(self, state: FilterState, clone: Array, anchor: Array) -> Array:
         """The Jacobian with respect to the whole window."""
