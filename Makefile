@@ -9,7 +9,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test lint format dev
+.PHONY: demo test lint format floors dev
 .NOTPARALLEL:
 
 demo: $(VENV)/.has-package
@@ -27,6 +27,10 @@ lint: dev
 format: dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+# In an environment of its own, at the oldest versions that pyproject.toml allows.
+floors:
+	PYTHON="$(PYTHON)" bash .ci/check-floors
 
 dev: $(VENV)/.has-dev-tools
 
