@@ -28,7 +28,8 @@ from codevio_jax.sim.flight import TrueState
 __all__ = ["Trial", "nees", "run_trial", "simulate_trial"]
 
 _START_SIGMAS = np.repeat([0.005, 0.005, 0.02, 0.002, 0.03, 0.005], [3, 3, 3, 3, 3, 1])
-_KEEP_EVERY, _KEYFRAME_EVERY = 2, 6
+_KEEP_EVERY = 2
+_KEYFRAME_EVERY = 6
 _DECODER_SIGMA = 0.05
 
 
@@ -60,8 +61,8 @@ def simulate_trial(
     times_s = (flight.image_times_ns - flight.imu.times_ns[0]) / 1e9 + calibration.time_offset_s
     images = np.flatnonzero(times_s >= first_s)
     imu = ImuHistory(capacity=len(flight.imu.times_ns))
-    for time_ns, gyro, accel in zip(*flight.imu, strict=True):
-        imu.append((time_ns - flight.imu.times_ns[0]) / 1e9, gyro, accel)
+    for sample in flight.imu.samples():
+        imu.append((sample.time_ns - flight.imu.times_ns[0]) / 1e9, sample.gyro, sample.accel)
 
     codes = rng.standard_normal((len(images), code_size))
     pixels = _drifted(tracks, times_s, config, rng)
@@ -95,7 +96,12 @@ def simulate_trial(
     start = _perturbed(truth, _START_SIGMAS * rng.standard_normal(len(_START_SIGMAS)))
     slots = -(-config.clones * _KEEP_EVERY // _KEYFRAME_EVERY) if code_size else 0
     state = initial_state(calibration, start, np.diag(_START_SIGMAS**2), config, slots, code_size)
-    return Trial(state, jax.tree.map(lambda *leaves: np.stack(leaves), *frames), truth.world_from_imu, codes)
+    return Trial(
+        state=state,
+        frames=jax.tree.map(lambda *leaves: np.stack(leaves), *frames),
+        world_from_imu=truth.world_from_imu,
+        codes=codes,
+    )
 
 
 def run_trial(trial: Trial, config: FilterConfig) -> tuple[FilterState, StepReport]:
@@ -120,12 +126,12 @@ def nees(trial: Trial, reports: StepReport) -> tuple[np.ndarray, np.ndarray]:
 def _perturbed(truth: TrueState, error: np.ndarray) -> Navigation:
     pose, velocity, gyro_bias, accel_bias = (values[0] for values in truth)
     return Navigation(
-        exp(error[at.ORIENTATION]) @ pose[:3, :3],
-        pose[:3, 3] + error[at.POSITION],
-        velocity + error[at.VELOCITY],
-        gyro_bias + error[at.GYRO_BIAS],
-        accel_bias + error[at.ACCEL_BIAS],
-        error[at.ACCEL_SCALE][0],
+        world_from_imu=exp(error[at.ORIENTATION]) @ pose[:3, :3],
+        position=pose[:3, 3] + error[at.POSITION],
+        velocity=velocity + error[at.VELOCITY],
+        gyro_bias=gyro_bias + error[at.GYRO_BIAS],
+        accel_bias=accel_bias + error[at.ACCEL_BIAS],
+        accel_scale=error[at.ACCEL_SCALE][0],
     )
 
 

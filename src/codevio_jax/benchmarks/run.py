@@ -116,14 +116,15 @@ def benchmark_run(job: pipeline.Job, out: Path, command_start_s: float) -> RunBe
     run = _time_whole_run(_as_pass(job, 0), out, command_start_s)
     frames_ms = _push_all(_as_pass(job, 1)).frames_ms
     alone = _push_all(replace(_as_pass(job, 2), config=replace(config, overlap=False)))
+    median_ms, p99_ms, slowest_ms = np.percentile(frames_ms, [50, 99, 100], method="higher").tolist()
     return RunBenchmark(
-        job.recording.name,
-        _device_name(config.device),
-        _device_name(config.depth.device or config.device) if config.depth.enabled else None,
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
-        run,
-        Latency(*np.percentile(frames_ms, [50, 99, 100], method="higher").tolist()),
-        alone.timings_ms,
+        recording=job.recording.name,
+        filter_device=_device_name(config.device),
+        network_device=_device_name(config.depth.device or config.device) if config.depth.enabled else None,
+        cpu_cores=len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        run=run,
+        odometry=Latency(median_ms=median_ms, p99_ms=p99_ms, slowest_ms=slowest_ms),
+        stages_alone_ms=alone.timings_ms,
     )
 
 

@@ -45,18 +45,28 @@ def score_depth(keyframes: Keyframes, reference: DepthImages | ProjectedCloud, m
     with_truth_ns = keyframes.stamps_ns[reference.covers(keyframes.stamps_ns)]
     stamps_ns = evenly_spread(with_truth_ns, most)
     scale = _median_ratio((keyframes.depth("depth", ns), reference.depth(ns)) for ns in stamps_ns)
-    measured: dict[str, list[tuple[int, DepthMetrics, DepthMetrics]]] = {}
+    measured: dict[str, list[DepthRow]] = {}
     for stamp_ns in stamps_ns:
         for name, depth, true in _estimates(keyframes, reference, stamp_ns):
             if pixels := int(np.count_nonzero(true)):
-                measured.setdefault(name, []).append(
-                    (pixels, depth_metrics(depth, true), depth_metrics(depth / scale, true))
+                row = DepthRow(
+                    keyframes=1,
+                    pixels=pixels,
+                    as_is=depth_metrics(depth, true),
+                    scale_removed=depth_metrics(depth / scale, true),
                 )
+                measured.setdefault(name, []).append(row)
     if "depth" not in measured:
         return None
-    rows = {name: _row(measured[name]) for name in (*_FOLDERS, "input_points", "tracked_points") if name in measured}
-    counts = (len(keyframes.stamps_ns), len(with_truth_ns), rows["depth"].keyframes)
-    return DepthScores(reference.source, *counts, scale, rows)
+    rows = {name: _mean(measured[name]) for name in (*_FOLDERS, "input_points", "tracked_points") if name in measured}
+    return DepthScores(
+        reference=reference.source,
+        keyframes=len(keyframes.stamps_ns),
+        keyframes_with_truth=len(with_truth_ns),
+        keyframes_scored=rows["depth"].keyframes,
+        scale=scale,
+        rows=rows,
+    )
 
 
 def _estimates(
@@ -68,7 +78,8 @@ def _estimates(
         if (keyframes.folder / subfolder).is_dir():
             yield name, keyframes.depth(subfolder, stamp_ns), true
     for role, points in keyframes.points(stamp_ns).items():
-        yield f"{role}_points", points[:, 2], reference.depth(stamp_ns, points[:, :2])
+        x, y, depths = points.T
+        yield f"{role}_points", depths, reference.depth(stamp_ns, np.column_stack([x, y]))
 
 
 def _median_ratio(pairs: Iterator[tuple[np.ndarray, np.ndarray]]) -> float:
@@ -82,6 +93,10 @@ def _median_ratio(pairs: Iterator[tuple[np.ndarray, np.ndarray]]) -> float:
     return float(np.exp((median - middle) * _LOG_SCALE_STEP))
 
 
-def _row(measured: list[tuple[int, DepthMetrics, DepthMetrics]]) -> DepthRow:
-    pixels, as_is, scale_removed = zip(*measured, strict=True)
-    return DepthRow(len(measured), sum(pixels), mean_metrics(as_is), mean_metrics(scale_removed))
+def _mean(per_keyframe: list[DepthRow]) -> DepthRow:
+    return DepthRow(
+        keyframes=len(per_keyframe),
+        pixels=sum(row.pixels for row in per_keyframe),
+        as_is=mean_metrics([row.as_is for row in per_keyframe]),
+        scale_removed=mean_metrics([row.scale_removed for row in per_keyframe]),
+    )

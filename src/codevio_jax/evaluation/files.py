@@ -104,7 +104,7 @@ def _read_pinhole(path: Path) -> Camera:
         width, height = int(fields["width"]), int(fields["height"])
         if max(width, height) > MAX_IMAGE_SIDE:
             raise ValueError(f"over the limit of {MAX_IMAGE_SIDE} pixels a side")
-        return Camera.pinhole(width, height, *(fields[name] for name in ("fx", "fy", "cx", "cy")))
+        return Camera.pinhole(width, height, fx=fields["fx"], fy=fields["fy"], cx=fields["cx"], cy=fields["cy"])
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is not JSON with width, height, fx, fy, cx and cy ({error}). {_WAY_OUT}") from None
 

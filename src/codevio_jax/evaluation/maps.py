@@ -12,7 +12,8 @@ from codevio_jax.evaluation.reference import DepthImages, ProjectedCloud
 TOLERANCE_M = 0.10
 RANGE_M = 5.0
 _VIEW_PERIOD_NS = 250_000_000
-_SEEN_VOXEL_M, _SURFACE_VOXEL_M = 0.05, 0.025
+_SEEN_VOXEL_M = 0.05
+_SURFACE_VOXEL_M = 0.025
 _VIEWS_PER_MERGE = 32
 _EXACT_KD_TREE = 4  # FLANN_INDEX_KDTREE_SINGLE
 _BOUNDED_QUERIES = 20_000  # gives a share to within 0.7 %, 19 times in 20
@@ -41,7 +42,8 @@ def score_map(
     most_views: int | None,
 ) -> MapScores | None:
     """`points` (N, 3) are in the truth's world. None if the camera saw nothing true within range in `span_ns`."""
-    all_times_ns = reference.view_times_ns(*span_ns, _VIEW_PERIOD_NS)
+    first_ns, last_ns = span_ns
+    all_times_ns = reference.view_times_ns(first_ns, last_ns, _VIEW_PERIOD_NS)
     times_ns = evenly_spread(all_times_ns, most_views)
     seen = _thinned(_views(reference, times_ns, RANGE_M), _SEEN_VOXEL_M)
     if not len(seen):
@@ -52,7 +54,7 @@ def score_map(
     sampled = most is not None and max(len(points), len(seen)) > most
     accuracy = _share_near(points, surface, most)
     coverage = _share_near(seen, points, most)
-    return MapScores(len(points), accuracy, coverage, len(times_ns), sampled)
+    return MapScores(points=len(points), accuracy=accuracy, coverage=coverage, views=len(times_ns), sampled=sampled)
 
 
 def _views(reference: DepthImages | ProjectedCloud, times_ns: list[int], range_m: float) -> Iterator[np.ndarray]:
@@ -82,5 +84,5 @@ def _share_near(queries: np.ndarray, targets: np.ndarray, most: int | None) -> f
     # OpenCV's tree, because importing SciPy's takes longer than the search.
     targets = np.ascontiguousarray(targets, np.float32)
     tree = cv2.flann.Index(targets, {"algorithm": _EXACT_KD_TREE, "leaf_max_size": 64})
-    squared_distances = tree.knnSearch(np.ascontiguousarray(queries, np.float32), 1, params={})[1]
+    _, squared_distances = tree.knnSearch(np.ascontiguousarray(queries, np.float32), 1, params={})
     return float(np.mean(squared_distances <= TOLERANCE_M**2))

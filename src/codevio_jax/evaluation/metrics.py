@@ -1,7 +1,7 @@
 """The paper's measures of one depth map."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,11 +42,22 @@ def depth_metrics(depth: ArrayLike, reference: ArrayLike) -> DepthMetrics:
     ratio = np.maximum(depth / reference, reference / depth)
     depth[missing] = 0.0
     error = np.abs(depth - reference)
-    rmse, irmse = (np.sqrt(values @ values / len(values)) for values in (error, inverse_error))
-    deltas = (np.count_nonzero(ratio < 1.25**power) / len(ratio) for power in (1, 2, 3))
-    return DepthMetrics(*map(float, (rmse, irmse, np.mean(error / reference), *deltas, missing.mean())))
+    return DepthMetrics(
+        rmse=_rms(error),
+        irmse=_rms(inverse_error),
+        mape=float(np.mean(error / reference)),
+        delta1=float(np.mean(ratio < 1.25)),
+        delta2=float(np.mean(ratio < 1.25**2)),
+        delta3=float(np.mean(ratio < 1.25**3)),
+        missing=float(missing.mean()),
+    )
 
 
 def mean_metrics(per_image: Sequence[DepthMetrics]) -> DepthMetrics:
     """Each measure averaged over the images."""
-    return DepthMetrics(*np.mean([astuple(metrics) for metrics in per_image], axis=0).tolist())
+    means = np.mean([astuple(metrics) for metrics in per_image], axis=0).tolist()
+    return DepthMetrics(**{measure.name: mean for measure, mean in zip(fields(DepthMetrics), means, strict=True)})
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(values @ values / len(values)))

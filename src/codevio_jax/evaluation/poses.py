@@ -1,6 +1,7 @@
 """Absolute and relative errors of a trajectory."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,45 +75,67 @@ def pose_errors(estimate: Trajectory, truth: Trajectory, alignment: Alignment = 
     true = true[has_truth]
     truth_from_run = align(estimated[:, :3, 3], true[:, :3, 3], alignment)
     aligned = truth_from_run.apply_to_poses(estimated)
-    return PoseErrors(alignment, truth_from_run, has_truth, estimate.times_ns[has_truth], aligned, true)
+    return PoseErrors(
+        alignment=alignment,
+        truth_from_run=truth_from_run,
+        has_truth=has_truth,
+        times_ns=estimate.times_ns[has_truth],
+        estimated=aligned,
+        true=true,
+    )
 
 
-def poses_at(trajectory: Trajectory, times_ns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolated poses (N, 4, 4), and which of them are sound: not beyond the ends, and not in a gap."""
+class Interpolated(NamedTuple):
+    poses: np.ndarray
+    """(N, 4, 4)"""
+    sound: np.ndarray
+    """Not beyond the ends, and not in a gap."""
+
+
+class Nearest(NamedTuple):
+    indices: np.ndarray
+    misses_ns: np.ndarray
+
+
+def poses_at(trajectory: Trajectory, times_ns: ArrayLike) -> Interpolated:
+    """The trajectory between its own stamps."""
     times_ns = np.asarray(times_ns)
     known_ns = trajectory.times_ns
     following = np.searchsorted(known_ns, times_ns)
     before, after = (following - 1).clip(0), following.clip(max=len(known_ns) - 1)
     gaps_ns = known_ns[after] - known_ns[before]
-    sound = (gaps_ns > 0) & (gaps_ns <= _LONGEST_GAP_NS) | (nearest(known_ns, times_ns)[1] <= _SAME_TIME_NS)
+    sound = (gaps_ns > 0) & (gaps_ns <= _LONGEST_GAP_NS) | (nearest(known_ns, times_ns).misses_ns <= _SAME_TIME_NS)
     share = ((times_ns - known_ns[before]) / gaps_ns.clip(1)).clip(0, 1)[:, None]
     positions = (1 - share) * trajectory.positions[before] + share * trajectory.positions[after]
     start, end = trajectory.quaternions_xyzw[before], trajectory.quaternions_xyzw[after]
     same_side = np.where(np.sum(start * end, axis=1, keepdims=True) < 0, -end, end)
-    return _matrices(positions, (1 - share) * start + share * same_side), sound
+    return Interpolated(poses=_matrices(positions, (1 - share) * start + share * same_side), sound=sound)
 
 
-def nearest(sorted_ns: np.ndarray, times_ns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def nearest(sorted_ns: np.ndarray, times_ns: ArrayLike) -> Nearest:
     """For each time, the index of the nearest stamp and the distance to it."""
     indices = np.searchsorted(sorted_ns[:-1] + np.diff(sorted_ns) // 2, times_ns)
-    return indices, np.abs(sorted_ns[indices] - times_ns)
+    return Nearest(indices=indices, misses_ns=np.abs(sorted_ns[indices] - times_ns))
 
 
 def _matrices(positions: np.ndarray, quaternions_xyzw: np.ndarray) -> np.ndarray:
     unit = quaternions_xyzw / np.linalg.norm(quaternions_xyzw, axis=1, keepdims=True)
-    cross = skew(unit[:, :3])
+    vector_part, scalar_part = np.split(unit, [3], axis=1)
+    cross = skew(vector_part)
     poses = np.tile(np.eye(4), (len(unit), 1, 1))
-    poses[:, :3, :3] += 2 * (unit[:, 3, None, None] * cross + cross @ cross)
+    poses[:, :3, :3] += 2 * (scalar_part[..., None] * cross + cross @ cross)
     poses[:, :3, 3] = positions
     return poses
 
 
 def _rotation_vectors(rotations: np.ndarray) -> np.ndarray:
     sines = small_angles(rotations)
-    sine, cosine = np.linalg.norm(sines, axis=1), (np.trace(rotations, axis1=1, axis2=2) - 1) / 2
+    sine = np.linalg.norm(sines, axis=1)
+    cosine = (np.trace(rotations, axis1=1, axis2=2) - 1) / 2
     vectors = sines * (np.arctan2(sine, cosine) / sine.clip(1e-300))[:, None]
     for index in np.flatnonzero((cosine < 0) & (sine < 1e-6)):  # half a turn has no skew part to give its axis
-        vectors[index] = np.pi * np.linalg.eigh(rotations[index])[1][:, -1]
+        *_, axis = np.linalg.eigh(rotations[index]).eigenvectors.T  # that of the largest eigenvalue, 1
+        vectors[index] = np.pi * axis
     return vectors
 
 

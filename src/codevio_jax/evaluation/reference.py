@@ -19,7 +19,8 @@ from codevio_jax.recordings.table import Table
 from codevio_jax.text_files import AnyPath, read_text
 
 _DEPTH_FORMAT_VERSION = 1
-_SEE_THROUGH_FACTOR, _SEE_THROUGH_WINDOW = 1.15, (5, 5)
+_SEE_THROUGH_FACTOR = 1.15
+_SEE_THROUGH_WINDOW = (5, 5)
 _NEAREST_M = 0.05
 _VIEW_PIXELS = 224 * 224  # to a view of what the camera saw, however large its images are
 _CACHED_VIEWS = 32
@@ -33,7 +34,7 @@ class DepthImages:
     def __init__(self, folder: AnyPath, truth: Trajectory, calibration: Calibration, pinhole: Camera) -> None:
         _check_version(folder / "sensor.yaml")
         rows = joined(Table(find_table(folder), columns.IMAGES, Notices()).blocks())
-        names = [re.split(r"[/\\]", name)[-1] for name in rows.values[:, 0]]
+        names = [re.split(r"[/\\]", name)[-1] for (name,) in rows.values]
         # A file is named by its image's stamp, and listed under the time when that was taken on the IMU's clock.
         self._stamps_ns = np.array(
             [_stamp_in(name, time_ns) for name, time_ns in zip(names, rows.times_ns, strict=True)]
@@ -47,23 +48,23 @@ class DepthImages:
 
     def covers(self, stamps_ns: np.ndarray) -> np.ndarray:
         """Which of the images with these stamps have true depth."""
-        return nearest(self._stamps_ns, stamps_ns)[1] <= SAME_STAMP_NS
+        return nearest(self._stamps_ns, stamps_ns).misses_ns <= SAME_STAMP_NS
 
     def depth(self, stamp_ns: int, pixels: np.ndarray | None = None) -> np.ndarray:
         """In the pinhole camera: the whole map, or the depths at pixels (N, 2). 0 where there is none."""
         lookup = self._lookup if pixels is None else _lens_pixels(self._pinhole, self._calibration.camera, pixels)
-        return _pick(self._image(int(nearest(self._stamps_ns, stamp_ns)[0])), lookup)
+        return _pick(self._image(int(nearest(self._stamps_ns, stamp_ns).indices)), lookup)
 
     def view_times_ns(self, first_ns: int, last_ns: int, period_ns: int) -> np.ndarray:
         """Times on the IMU's clock, about a period apart, at which `view` can be asked for."""
         rows, misses_ns = nearest(self._times_ns, np.arange(first_ns, last_ns + 1, period_ns))
         times_ns = self._times_ns[np.unique(rows[misses_ns <= period_ns])]
-        return times_ns[poses_at(self._truth, times_ns)[1]]
+        return times_ns[poses_at(self._truth, times_ns).sound]
 
     def view(self, time_ns: int) -> tuple[np.ndarray, np.ndarray]:
         """The points (N, 3) that the real lens saw, in the camera's frame, and world_from_camera."""
         indices, rays = self._view_rays
-        depth = self._image(int(nearest(self._times_ns, time_ns)[0])).ravel()[indices]
+        depth = self._image(int(nearest(self._times_ns, time_ns).indices)).ravel()[indices]
         return (rays * depth[:, None])[depth > 0], _world_from_camera(self._truth, self._calibration, time_ns)
 
     @cached_property
@@ -72,8 +73,9 @@ class DepthImages:
         step = max(round(np.sqrt(camera.width * camera.height / _VIEW_PIXELS)), 1)
         pixels = _pixel_grid(camera)[::step, ::step].reshape(-1, 2)
         bearings = camera.unproject(pixels)
-        ahead = bearings[:, 2] > 0.01
-        return _flat_indices(camera, pixels[ahead]), bearings[ahead] / bearings[ahead, 2:]
+        _, _, forward = bearings.T
+        ahead = forward > 0.01
+        return _flat_indices(camera, pixels[ahead]), bearings[ahead] / forward[ahead, None]
 
 
 class ProjectedCloud:
@@ -92,7 +94,7 @@ class ProjectedCloud:
         self._map = lru_cache(_CACHED_VIEWS)(self._project)
 
     def covers(self, stamps_ns: np.ndarray) -> np.ndarray:
-        return poses_at(self._truth, stamps_ns + self._offset_ns)[1]
+        return poses_at(self._truth, stamps_ns + self._offset_ns).sound
 
     def depth(self, stamp_ns: int, pixels: np.ndarray | None = None) -> np.ndarray:
         depth = self._map(stamp_ns)
@@ -100,7 +102,7 @@ class ProjectedCloud:
 
     def view_times_ns(self, first_ns: int, last_ns: int, period_ns: int) -> np.ndarray:
         times_ns = np.arange(first_ns, last_ns + 1, period_ns)
-        return times_ns[poses_at(self._truth, times_ns)[1]]
+        return times_ns[poses_at(self._truth, times_ns).sound]
 
     def view(self, time_ns: int) -> tuple[np.ndarray, np.ndarray]:
         pose = _world_from_camera(self._truth, self._calibration, time_ns)
@@ -109,7 +111,8 @@ class ProjectedCloud:
         lens = lens.resized(round(lens.width * shrink), round(lens.height * shrink))
         points = self._ahead(pose)
         indices = _flat_indices(lens, lens.project(points))
-        return points[_pick(_nearest_depths(lens, indices, points[:, 2]), indices) == points[:, 2]], pose
+        _, _, depths = points.T
+        return points[_pick(_nearest_depths(lens, indices, depths), indices) == depths], pose
 
     def _project(self, stamp_ns: int) -> np.ndarray:
         points = self._ahead(_world_from_camera(self._truth, self._calibration, stamp_ns + self._offset_ns))
@@ -123,7 +126,8 @@ class ProjectedCloud:
         camera_from_world = np.linalg.inv(world_from_camera).astype(np.float32)
         points = camera_from_world[:3, :3] @ self._points + camera_from_world[:3, 3:]
         ranges = np.sqrt(np.einsum("in,in->n", points, points))
-        return points.compress((points[2] > _NEAREST_M) & (points[2] >= self._least_forward * ranges), axis=1).T
+        _, _, depths = points
+        return points.compress((depths > _NEAREST_M) & (depths >= self._least_forward * ranges), axis=1).T
 
 
 class TrueScene:
@@ -145,10 +149,20 @@ class TrueScene:
     def reference(self) -> DepthImages | ProjectedCloud | None:
         """Depth images if there are any, else the point cloud."""
         if find_table(self._depth_folder).is_file():
-            return DepthImages(self._depth_folder, self._truth, read_asl_calibration(self._recording), self._pinhole)
+            return DepthImages(
+                folder=self._depth_folder,
+                truth=self._truth,
+                calibration=read_asl_calibration(self._recording),
+                pinhole=self._pinhole,
+            )
         if self.cloud is None:
             return None
-        return ProjectedCloud(self.cloud, self._truth, read_asl_calibration(self._recording), self._pinhole)
+        return ProjectedCloud(
+            points=self.cloud,
+            truth=self._truth,
+            calibration=read_asl_calibration(self._recording),
+            pinhole=self._pinhole,
+        )
 
 
 def _nearest_depths(camera: Camera, indices: np.ndarray, depths: np.ndarray) -> np.ndarray:
@@ -161,13 +175,14 @@ def _nearest_depths(camera: Camera, indices: np.ndarray, depths: np.ndarray) -> 
 
 
 def _world_from_camera(truth: Trajectory, calibration: Calibration, time_ns: int) -> np.ndarray:
-    return poses_at(truth, [time_ns])[0][0] @ calibration.imu_from_camera
+    return poses_at(truth, [time_ns]).poses[0] @ calibration.imu_from_camera
 
 
 def _lens_pixels(pinhole: Camera, lens: Camera, pixels: np.ndarray) -> np.ndarray:
     """Flat indices of the lens's pixels that are nearest to the pinhole's (..., 2); -1 where the lens does not see."""
     fx, fy, cx, cy = pinhole.intrinsics[:4]
-    rays = np.stack([(pixels[..., 0] - cx) / fx, (pixels[..., 1] - cy) / fy, np.ones(pixels.shape[:-1])], axis=-1)
+    x, y = np.moveaxis(pixels, -1, 0)
+    rays = np.stack([(x - cx) / fx, (y - cy) / fy, np.ones(x.shape)], axis=-1)
     ahead = _least_forward(lens) * np.linalg.norm(rays, axis=-1) <= 1
     return np.where(ahead, _flat_indices(lens, lens.project(rays)), -1)
 
@@ -176,11 +191,12 @@ def _lens_pixels(pinhole: Camera, lens: Camera, pixels: np.ndarray) -> np.ndarra
 def _least_forward(lens: Camera) -> float:
     """The cosine of the lens's widest angle, beyond which its polynomial may fold rays back into the image."""
     x, y = np.meshgrid(np.linspace(-0.5, lens.width - 0.5, 41), np.linspace(-0.5, lens.height - 0.5, 41))
-    return float(np.nanmin(lens.unproject(np.dstack([x, y]))[..., 2]))
+    _, _, forward = lens.unproject(np.dstack([x, y])).T
+    return float(np.nanmin(forward))
 
 
 def _flat_indices(camera: Camera, pixels: np.ndarray) -> np.ndarray:
-    x, y = np.rint(pixels[..., 0]), np.rint(pixels[..., 1])
+    x, y = np.moveaxis(np.rint(pixels), -1, 0)
     inside = (x >= 0) & (x < camera.width) & (y >= 0) & (y < camera.height)
     return np.where(inside, y * np.float64(camera.width) + x, -1).astype(np.intp)
 

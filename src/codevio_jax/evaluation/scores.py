@@ -109,7 +109,9 @@ def evaluate_run(
         span_ns = int(errors.times_ns[0]), int(errors.times_ns[-1])
         map_scores = score_map(points, scene.reference, scene.cloud, span_ns, max_keyframes)
         notes += [] if map_scores else [f"The map is not scored: the camera saw no true surface within {RANGE_M:g} m."]
-    return Scores(poses, errors, depth, map_scores, tuple(notes), scene.reference)
+    return Scores(
+        poses=poses, errors=errors, depth=depth, map=map_scores, notes=tuple(notes), _reference=scene.reference
+    )
 
 
 def _is_tum(path: Path) -> bool:

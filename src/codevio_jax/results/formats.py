@@ -31,9 +31,8 @@ def seconds_text(time_ns: int) -> str:
 
 def tum_line(time_ns: int, pose: np.ndarray) -> str:
     """`t x y z qx qy qz qw` of a 4 x 4 pose."""
-    rows = pose.tolist()
-    x, y, z = rows[0][3], rows[1][3], rows[2][3]
-    qx, qy, qz, qw = _quaternion_xyzw(rows)
+    x, y, z = pose[:3, 3].tolist()
+    qx, qy, qz, qw = _quaternion_xyzw(pose[:3, :3].tolist())
     return f"{seconds_text(time_ns)} {x:.6f} {y:.6f} {z:.6f} {qx:.9f} {qy:.9f} {qz:.9f} {qw:.9f}"
 
 

@@ -43,7 +43,7 @@ def compare_with_truth(run_dir: Path, recording: Path, history: History) -> Comp
     for row, true_pose in zip(rows, first_fit @ true, strict=True):
         errors[row] = _pose_error(estimates[row].pose, true_pose)
     true_depths = [scores.reference_depth(keyframe.time_ns) for keyframe in history.keyframes.items]
-    return Comparison(scores, true_positions, errors, true_depths)
+    return Comparison(scores=scores, true_positions=true_positions, errors=errors, true_depths=true_depths)
 
 
 def _fit_in_position_and_yaw(source: np.ndarray, target: np.ndarray) -> np.ndarray:

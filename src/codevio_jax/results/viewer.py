@@ -80,11 +80,11 @@ class LiveView:
             principal_point=(cx + 0.5, cy + 0.5),
             image_plane_distance=0.3,
         )
-        points = np.concatenate([depth_map.input_points, depth_map.tracked_points])
+        pixels, _ = np.split(np.concatenate([depth_map.input_points, depth_map.tracked_points]), [2], axis=1)
         self._set_time(depth_map.imu_time_ns)
         self._stream.log("world/camera", rr.Transform3D(translation=pose[:3, 3], mat3x3=pose[:3, :3]), pinhole)
         self._stream.log("keyframe/image", rr.Image(depth_map.image))
-        self._stream.log("keyframe/image/points", rr.Points2D(points[:, :2] + 0.5, radii=1.2, colors=_PATH_RGB))
+        self._stream.log("keyframe/image/points", rr.Points2D(pixels + 0.5, radii=1.2, colors=_PATH_RGB))
         depth_range = (0.0, float(np.percentile(depth_map.depth, 99)))
         for name, depth in (("zero_code", depth_map.depth_zero_code), ("depth", depth_map.depth)):
             self._stream.log(f"keyframe/{name}", rr.DepthImage(depth, meter=1.0, depth_range=depth_range))
@@ -141,9 +141,10 @@ def _import_rerun() -> Any:
 def _plotted_values(estimate: Estimate, initial: Calibration) -> dict[str, np.ndarray]:
     now = estimate.calibration
     turn = cv2.Rodrigues(now.imu_from_camera[:3, :3] @ initial.imu_from_camera[:3, :3].T)[0]
+    _, position_variances = np.split(estimate.covariance.diagonal(), 2)
     return {
         "features": np.array([estimate.tracks, estimate.landmarks], float),
-        "position_sigma": 3 * np.sqrt(np.maximum(estimate.covariance.diagonal()[3:], 0)),
+        "position_sigma": 3 * np.sqrt(np.maximum(position_variances, 0)),
         "gyro_bias": estimate.gyro_bias,
         "accel_bias": estimate.accel_bias,
         "time_offset": np.array([1e3 * now.time_offset_s]),
@@ -155,13 +156,17 @@ def _plotted_values(estimate: Estimate, initial: Calibration) -> dict[str, np.nd
 
 def _blueprint(views: Any) -> Any:
     pictures = [views.Spatial2DView(origin=f"keyframe/{name}", name=title) for name, title in _PICTURES.items()]
-    plots = [views.TimeSeriesView(origin=f"plots/{name}", name=title) for name, (title, _) in _PLOTS.items()]
+    plots = {name: views.TimeSeriesView(origin=f"plots/{name}", name=title) for name, (title, _) in _PLOTS.items()}
+    biases = views.Tabs(plots["gyro_bias"], plots["accel_bias"])
+    calibration = views.Tabs(
+        plots["time_offset"], plots["camera_position"], plots["camera_orientation"], plots["intrinsics"]
+    )
     scene = views.Spatial3DView(origin="world", name="Map and trajectory")
     status = views.TextLogView(origin="status", name="Status")
     return views.Blueprint(
         views.Vertical(
             views.Horizontal(scene, views.Grid(*pictures, grid_columns=2), column_shares=[3, 2]),
-            views.Horizontal(*plots[:2], views.Tabs(*plots[2:4]), views.Tabs(*plots[4:]), status),
+            views.Horizontal(plots["features"], plots["position_sigma"], biases, calibration, status),
             row_shares=[3, 1],
         ),
         collapse_panels=True,

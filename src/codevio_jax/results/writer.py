@@ -89,11 +89,19 @@ class RunWriter:
         self._wait_for_keyframes(0)
         cloud = self._write_map() if history.keyframes.count else None
         comparison, summary = self._score(truth, summary)
-        report = self._folder.write(folder.REPORT, render_report(Content(summary, history, cloud, comparison)))
+        content = Content(summary=summary, history=history, cloud=cloud, comparison=comparison)
+        report = self._folder.write(folder.REPORT, render_report(content))
         scores = comparison.scores if comparison else None
         map_points = len(cloud or ())
         self._folder.write(folder.SUMMARY, formats.json_file(summary_fields(summary, history, map_points, scores)))
-        return RunOutcome(history.poses, history.keyframes.count, map_points, history.distance_m, scores, report)
+        return RunOutcome(
+            poses=history.poses,
+            depth_maps=history.keyframes.count,
+            map_points=map_points,
+            distance_m=history.distance_m,
+            scores=scores,
+            report=report,
+        )
 
     def _begin(self, first: Estimate) -> folder.LineFile:
         self._folder.begin()

@@ -22,7 +22,10 @@ from codevio_jax.sim.sensors import PRESETS, Sensors
 
 _FORMAT_VERSION = 1
 _MANIFEST = "simulation.json"
-_CAMERA, _DEPTH, _IMU, _TRUTH = "cam0", "depth0", "imu0", "state_groundtruth_estimate0"
+_CAMERA = "cam0"
+_DEPTH = "depth0"
+_IMU = "imu0"
+_TRUTH = "state_groundtruth_estimate0"
 _CLOUD = "pointcloud0/data.ply"
 _IMU_COLUMNS = [f"w_RS_S_{axis} [rad s^-1]" for axis in "xyz"] + [f"a_RS_S_{axis} [m s^-2]" for axis in "xyz"]
 _TRUTH_COLUMNS = [
@@ -64,7 +67,8 @@ def write_recording(
     for index, (stamp_ns, picture) in enumerate(zip(stamps_ns, delivery.pictures.tolist(), strict=True)):
         image, depth = flight.render(picture)
         scan.add(picture, depth)
-        image, depth = delivery.retouched(picture, image), delivery.retouched(picture, depth)
+        image = delivery.retouched(picture, image)
+        depth = delivery.retouched(picture, depth)
         _write_png(root / _CAMERA / "data" / f"{stamp_ns}.png", image, compress=False)
         _write_png(root / _DEPTH / "data" / f"{stamp_ns}.png", _millimetres(depth), compress=True)
         if progress:
@@ -108,7 +112,8 @@ def _make_room(out: Path, stamps_ns: list[int], overwrite: bool) -> None:
 def _earlier_files(out: Path) -> list[Path]:
     try:
         manifest = json.loads((out / _MANIFEST).read_text(encoding="utf-8-sig"))
-        version, files = int(manifest["format_version"]), _files(out, manifest["image_stamps_ns"])
+        version = int(manifest["format_version"])
+        files = _files(out, manifest["image_stamps_ns"])
     except (OSError, ValueError, KeyError, TypeError, OverflowError):
         return []
     if version > _FORMAT_VERSION:
@@ -161,7 +166,8 @@ def _write_sensor_files(root: Path, stated: Calibration, sensors: Sensors) -> No
 
 def _lens_fields(camera: Camera) -> dict[str, Any]:
     """As ASL has them; for a lens that ASL does not know, as Kalibr has them."""
-    pinhole, rest = list(camera.intrinsics[:4]), list(camera.intrinsics[4:])
+    pinhole = list(camera.intrinsics[:4])
+    rest = list(camera.intrinsics[4:])
     model, leading, distortion_model, distortion = {
         "radtan": ("pinhole", [], "radial-tangential", rest if rest[-1] else rest[:4]),
         "equidistant": ("pinhole", [], "equidistant", rest),
@@ -195,7 +201,8 @@ def _write_yaml(folder: Path, sensor_type: str, imu_from_sensor: np.ndarray, fie
 
 
 def _write_tables(root: Path, delivery: Delivery) -> None:
-    flight, imu = delivery.flight, delivery.imu
+    flight = delivery.flight
+    imu = delivery.imu
     names = [[f"{stamp_ns}.png"] for stamp_ns in delivery.image_times_ns]
     pictures, first_showings = np.unique(delivery.pictures, return_index=True)
     pose, velocity, gyro_bias, accel_bias = flight.state_at(flight.imu.times_ns)

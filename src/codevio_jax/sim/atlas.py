@@ -32,8 +32,10 @@ class Atlas:
     def suited_regions(self, faces: np.ndarray, footprints: np.ndarray) -> np.ndarray:
         """The region (P, 4) of each face whose texels are as large as pixels of these footprints (P, 2, 2)."""
         (a, b), (c, d) = (footprints * self.regions[faces, 0, :2, None]).transpose(1, 2, 0)
-        sum_of_sides, difference = np.hypot(a + d, b - c), np.hypot(a - d, b + c)
-        long, short = (sum_of_sides + difference) / 2, np.abs(sum_of_sides - difference) / 2
+        sum_of_sides = np.hypot(a + d, b - c)
+        difference = np.hypot(a - d, b + c)
+        long = (sum_of_sides + difference) / 2
+        short = np.abs(sum_of_sides - difference) / 2
         size = long**_LONG_SIDE_WEIGHT * np.maximum(short, long / 8) ** (1 - _LONG_SIDE_WEIGHT)
         level = np.rint(_LEVELS_PER_OCTAVE * np.log2(size.clip(1))).clip(0, _LEVELS - 1)
         return self.regions[faces, level.astype(int)]
@@ -64,13 +66,16 @@ def _levels(texture: np.ndarray) -> list[np.ndarray]:
 def _pack(images: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Lay the images out in rows, tallest first, each with a border of one repeated texel."""
     sizes = np.array([image.shape[::-1] for image in images])
-    width, corners = max(_LEAST_WIDTH, sizes[:, 0].max() + 2), np.zeros_like(sizes)
+    widths, heights = sizes.T
+    width = max(_LEAST_WIDTH, widths.max() + 2)
+    corners = np.zeros_like(sizes)
     x = top = bottom = 0
-    for index in np.argsort(-sizes[:, 1], kind="stable"):
-        if x + sizes[index, 0] + 2 > width:
+    for index in np.argsort(-heights, kind="stable"):
+        if x + widths[index] + 2 > width:
             x, top = 0, bottom
         corners[index] = x, top
-        x, bottom = x + sizes[index, 0] + 2, max(bottom, top + sizes[index, 1] + 2)
+        x = x + widths[index] + 2
+        bottom = max(bottom, top + heights[index] + 2)
     packed = np.zeros((bottom, width), np.uint8)
     for image, (x, y), (columns, rows) in zip(images, corners, sizes, strict=True):
         packed[y : y + rows + 2, x : x + columns + 2] = cv2.copyMakeBorder(image, 1, 1, 1, 1, cv2.BORDER_REPLICATE)

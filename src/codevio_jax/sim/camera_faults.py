@@ -45,7 +45,8 @@ def freeze(delivery: Delivery, onset: Onset) -> Delivery:
 
 def blank(delivery: Delivery, onset: Onset) -> Delivery:
     """Even grey with the sensor's noise. The depth stays the room's."""
-    seed, sigma = int(onset.rng.integers(2**32)), delivery.flight.sensors.image_noise
+    seed = int(onset.rng.integers(2**32))
+    sigma = delivery.flight.sensors.image_noise
 
     def bare_wall(picture: int, image: np.ndarray) -> np.ndarray:
         if image.dtype != np.uint8:
@@ -63,12 +64,12 @@ def rectify(delivery: Delivery, onset: Onset) -> Delivery:
     pinhole = Camera.pinhole(lens.width, lens.height, fx=fx, fy=fy, cx=cx, cy=cy)
     pixels = np.dstack(np.meshgrid(np.arange(lens.width), np.arange(lens.height)))
     shifts = lens.project(pinhole.unproject(pixels)) - pixels
-    sources = (pixels + onset.size * shifts).astype(np.float32)
+    source_x, source_y = np.moveaxis((pixels + onset.size * shifts).astype(np.float32), -1, 0)
 
     def undistorted(image: np.ndarray) -> np.ndarray:
         # Depth is not blended across an edge.
         interpolation = cv2.INTER_LINEAR if image.dtype == np.uint8 else cv2.INTER_NEAREST
-        return cv2.remap(image, sources[..., 0], sources[..., 1], interpolation)
+        return cv2.remap(image, source_x, source_y, interpolation)
 
     return _with_retouch(delivery, onset, lambda _: undistorted)
 
@@ -89,7 +90,8 @@ def drift_clock(delivery: Delivery, onset: Onset) -> Delivery:
 def step_clock(delivery: Delivery, onset: Onset) -> Delivery:
     """The clock that stamps both sensors is set anew."""
     step_ns = round(onset.size * 1e9)
-    imu_stamps_ns, image_stamps_ns = delivery.imu.times_ns.copy(), delivery.image_times_ns.copy()
+    imu_stamps_ns = delivery.imu.times_ns.copy()
+    image_stamps_ns = delivery.image_times_ns.copy()
     imu_stamps_ns[onset.covers(delivery.imu_true_times_ns)] += step_ns
     image_stamps_ns[onset.covers(delivery.image_true_times_ns)] += step_ns
     return replace(delivery, imu=delivery.imu._replace(times_ns=imu_stamps_ns), image_times_ns=image_stamps_ns)

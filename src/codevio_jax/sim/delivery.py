@@ -75,9 +75,8 @@ class Delivery:
 
     def samples(self) -> Iterator[ImuSample | ImageSample]:
         """Every sample in the order of arrival, which need not be that of the stamps."""
-        imu = (ImuSample(int(time_ns), gyro, accel) for time_ns, gyro, accel in zip(*self.imu, strict=True))
         images = (ImageSample(int(ns), partial(self.image, index)) for index, ns in enumerate(self.image_times_ns))
-        arriving_imu = zip(self.imu_arrivals_ns.tolist(), imu, strict=True)
+        arriving_imu = zip(self.imu_arrivals_ns.tolist(), self.imu.samples(), strict=True)
         arriving_images = zip(self.flight.image_times_ns[self.slots].tolist(), images, strict=True)
         arrivals: Iterator[tuple[int, ImuSample | ImageSample]]
         arrivals = iter(heapq.merge(arriving_imu, arriving_images, key=lambda arrival: arrival[0]))

@@ -13,7 +13,9 @@ from codevio_jax.sim import camera_faults, imu_faults
 from codevio_jax.sim.delivery import Delivery, Onset
 from codevio_jax.sim.flight import Flight
 
-_DRAWN_STARTS = (0.25, 0.65)  # shares of the flight: after the estimator's start, and with time left to recover
+# Shares of the flight: after the estimator's start, and with time left to recover.
+_EARLIEST_DRAWN_START = 0.25
+_LATEST_DRAWN_START = 0.65
 _LONGEST_DRAWN_STRETCH = 0.25
 _DRAWN_LATE_SHARE = 0.3  # of the lasting faults, those that set in during the flight
 
@@ -158,7 +160,8 @@ class Fault:
         name = str(rng.choice(list(KINDS)))
         kind = KINDS[name]
         margin = 0.49 if kind.whole else 0.0  # so that the end values of a count are no rarer than their neighbours
-        size = math.exp(rng.uniform(math.log(kind.drawn[0] - margin), math.log(kind.drawn[1] + margin)))
+        smallest, largest = kind.drawn
+        size = math.exp(rng.uniform(math.log(smallest - margin), math.log(largest + margin)))
         if kind.mirror and rng.random() < 0.5:
             size = kind.mirror(size)
         if kind.timing == "stretch":
@@ -167,7 +170,7 @@ class Fault:
         return cls(
             kind=name,
             size=round(size) if kind.whole else float(f"{size:.3g}"),
-            start_s=round(rng.uniform(*_DRAWN_STARTS) * flight_s, 2) if late else None,
+            start_s=round(rng.uniform(_EARLIEST_DRAWN_START, _LATEST_DRAWN_START) * flight_s, 2) if late else None,
         )
 
 
@@ -185,7 +188,8 @@ def spoil(flight: Flight, faults: Iterable[Fault], *, images: Sequence[np.ndarra
 
 
 def _onset(fault: Fault, flight: Flight) -> Onset:
-    kind, first_image_ns = KINDS[fault.kind], int(flight.capture_times_ns[0])
+    kind = KINDS[fault.kind]
+    first_image_ns = int(flight.capture_times_ns[0])
     flight_s = (int(flight.imu.times_ns[-1]) - first_image_ns) / 1e9
     size = kind.usual if fault.size is None else fault.size
     usual_start_s = 0.0 if kind.timing in ("lasting", "calibration") else flight_s / 2

@@ -25,7 +25,8 @@ from codevio_jax.sim.room import Room
 from codevio_jax.sim.sensors import PRESETS, Sensors, default_rig
 
 DEFAULT_SECONDS = 12.0
-_SHORTEST_S, _LONGEST_S = 0.1, 6 * 3600.0
+_SHORTEST_S = 0.1
+_LONGEST_S = 6 * 3600.0
 _TOUR_START_NS = 1_700_000_000 * 10**9
 _LARGEST_SPAN_M = 200.0
 _STREAMS = ("motion", "room", "imu", "timing", "paint", "imaging")
@@ -67,10 +68,16 @@ class Flight:
 
     def state_at(self, time_ns: ArrayLike) -> TrueState:
         """The truth at a time, or at an array of times, on the IMU's clock."""
-        time_s, imu_times_s = self._seconds(time_ns), self._seconds(self.imu.times_ns)
+        time_s = self._seconds(time_ns)
+        imu_times_s = self._seconds(self.imu.times_ns)
         biases = np.stack([np.interp(time_s, imu_times_s, column) for column in self.biases.T], axis=-1)
-        pose, velocity = self.motion.world_from_imu(time_s), self.motion.velocity(time_s)
-        return TrueState(pose, velocity, biases[..., :3], biases[..., 3:])
+        gyro_bias, accel_bias = np.split(biases, 2, axis=-1)
+        return TrueState(
+            world_from_imu=self.motion.world_from_imu(time_s),
+            velocity=self.motion.velocity(time_s),
+            gyro_bias=gyro_bias,
+            accel_bias=accel_bias,
+        )
 
     def world_from_camera(self, time_ns: ArrayLike) -> np.ndarray:
         """The camera's pose (..., 4, 4) at times on the IMU's clock."""
@@ -79,14 +86,14 @@ class Flight:
     def render(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The uint8 image and its float32 z-depth in metres, which is 0 for a pixel that has no forward ray."""
         index = range(len(self.capture_times_ns))[index]
-        time_s, imu_from_camera = float(self._seconds(self.capture_times_ns[index])), self.calibration.imu_from_camera
+        time_s = float(self._seconds(self.capture_times_ns[index]))
+        imu_from_camera = self.calibration.imu_from_camera
         return self._imager.capture(lambda at_s: self.motion.world_from_imu(at_s) @ imu_from_camera, time_s, index)
 
     def samples(self) -> Iterator[ImuSample | ImageSample]:
         """Every sample in the order of its stamp, as a recording gives them."""
-        imu = (ImuSample(int(time_ns), gyro, accel) for time_ns, gyro, accel in zip(*self.imu, strict=True))
         images = (ImageSample(int(ns), partial(self._image, index)) for index, ns in enumerate(self.image_times_ns))
-        return heapq.merge(imu, images, key=lambda sample: sample.time_ns)
+        return heapq.merge(self.imu.samples(), images, key=lambda sample: sample.time_ns)
 
     def _image(self, index: int) -> np.ndarray:
         return self.render(index)[0]
@@ -117,7 +124,8 @@ def simulate_flight(
     """
     _check_arguments(seconds, seed, pattern, motion)
     if motion is None:
-        calibration, start_ns = sensors.true_calibration(default_rig()), _TOUR_START_NS
+        calibration = sensors.true_calibration(default_rig())
+        start_ns = _TOUR_START_NS
         path = PATTERNS[pattern](seconds or DEFAULT_SECONDS, calibration.imu_from_camera, _generator(seed, "motion"))
     else:
         path, start_ns = _recorded_motion(Path(motion))
@@ -128,10 +136,21 @@ def simulate_flight(
 
     imu_times_ns = _to_ns(np.arange(int(duration_s * sensors.imu_rate_hz + 1e-6) + 1) / sensors.imu_rate_hz)
     readings, biases = measure(path, imu_times_ns / 1e9, calibration.imu_noise, sensors, _generator(seed, "imu"))
-    imu = ImuReadings(start_ns + imu_times_ns, readings[:, :3], readings[:, 3:])
+    gyro, accel = np.split(readings, 2, axis=1)
+    imu = ImuReadings(times_ns=start_ns + imu_times_ns, gyro=gyro, accel=accel)
     stamps_ns, captures_ns = start_ns + _image_times_ns(duration_s, sensors, _generator(seed, "timing"))
     room = draw_room(path.swept, _generator(seed, "room"))
-    return Flight(calibration, sensors, seed, path, room, imu, biases, stamps_ns, captures_ns)
+    return Flight(
+        calibration=calibration,
+        sensors=sensors,
+        seed=seed,
+        motion=path,
+        room=room,
+        imu=imu,
+        biases=biases,
+        image_times_ns=stamps_ns,
+        capture_times_ns=captures_ns,
+    )
 
 
 def _check_arguments(seconds: float | None, seed: int, pattern: str, motion: str | Path | None) -> None:
@@ -153,7 +172,8 @@ def _recorded_motion(recording: Path) -> tuple[Motion, int]:
             f"{recording} has no ground truth to follow. Give an ASL recording with poses in "
             "mav0/state_groundtruth_estimate0/data.csv."
         )
-    times_s, span_m = (truth.times_ns - truth.times_ns[0]) / 1e9, np.ptp(truth.positions, axis=0).max()
+    times_s = (truth.times_ns - truth.times_ns[0]) / 1e9
+    span_m = np.ptp(truth.positions, axis=0).max()
     if not _SHORTEST_S <= times_s[-1] <= _LONGEST_S or span_m > _LARGEST_SPAN_M:
         raise InputError(
             f"The ground truth of {recording} lasts {times_s[-1]:g} s and spans {span_m:.0f} m. Give one that lasts "
@@ -164,12 +184,15 @@ def _recorded_motion(recording: Path) -> tuple[Motion, int]:
 
 def _image_times_ns(duration_s: float, sensors: Sensors, rng: np.random.Generator) -> np.ndarray:
     """(2, F): the stamps and the true times, from the start. Jitter is bounded so that neither changes order."""
-    count, period_s = math.floor(duration_s * sensors.image_rate_hz + 1e-6), 1 / sensors.image_rate_hz
+    count = math.floor(duration_s * sensors.image_rate_hz + 1e-6)
+    period_s = 1 / sensors.image_rate_hz
     if count == 0:
         raise InputError(f"A flight of {duration_s:g} s holds no image at {sensors.image_rate_hz:g} Hz. Fly longer.")
-    jitter_s = rng.standard_normal((count, 2)) * (sensors.frame_jitter_s, sensors.stamp_jitter_s)
-    captures_ns = _to_ns((np.arange(count) + 0.5) * period_s + jitter_s[:, 0].clip(-0.3 * period_s, 0.3 * period_s))
-    errors_ns = _to_ns(jitter_s[:, 1].clip(-0.1 * period_s, 0.1 * period_s) - sensors.time_offset_s)
+    frame_jitter_s, stamp_jitter_s = (
+        rng.standard_normal((count, 2)) * (sensors.frame_jitter_s, sensors.stamp_jitter_s)
+    ).T
+    captures_ns = _to_ns((np.arange(count) + 0.5) * period_s + frame_jitter_s.clip(-0.3 * period_s, 0.3 * period_s))
+    errors_ns = _to_ns(stamp_jitter_s.clip(-0.1 * period_s, 0.1 * period_s) - sensors.time_offset_s)
     return np.stack([captures_ns + errors_ns, captures_ns])
 
 

@@ -25,13 +25,17 @@ class Imager:
     """Each image depends only on its time and index, so that any can be rendered alone, from any thread."""
 
     def __init__(self, rasterizer: Rasterizer, sensors: Sensors, rng: np.random.Generator) -> None:
-        self._rasterizer, self._sensors, self._camera = rasterizer, sensors, rasterizer.camera
+        self._rasterizer = rasterizer
+        self._sensors = sensors
+        self._camera = rasterizer.camera
         width, height = self._camera.width, self._camera.height
         x, y = np.arange(width) - width / 2, np.arange(height)[:, None] - height / 2
         self._vignette = (1 - _CORNER_FALL_OFF * 4 * (x * x + y * y) / (width**2 + height**2)).astype(np.float32)
         self._shutter = RollingShutter(rasterizer, sensors.readout_s) if sensors.readout_s else None
-        self._forward = rasterizer.rays[..., 2].clip(0)
-        self._phases, self._seed = rng.random(len(_WANDER_RATES_HZ)), int(rng.integers(2**32))
+        _, _, forward = np.moveaxis(rasterizer.rays, -1, 0)
+        self._forward = forward.clip(0)
+        self._phases = rng.random(len(_WANDER_RATES_HZ))
+        self._seed = int(rng.integers(2**32))
         # Drawing new noise would cost a fifth of a frame's time. Each frame takes a random stretch of this.
         self._noise = rng.standard_normal(width * height + _SPARE_NOISE, np.float32)
         variance = _READ_NOISE_SHARE + (1 - _READ_NOISE_SHARE) * np.arange(256) / _MID_GREY
@@ -60,8 +64,8 @@ class Imager:
 
     def _flow(self, view: View, ends_from_middle: np.ndarray) -> np.ndarray:
         """(rows, columns, 2): how many pixels each block's centre moves while the shutter is open."""
-        sides = view.brightness.shape
-        grid = np.ix_(*(np.minimum(np.arange(0, side, _BLOCK_PX) + _BLOCK_PX // 2, side - 1) for side in sides))
+        height, width = view.brightness.shape
+        grid = np.ix_(_block_centres(height), _block_centres(width))
         points = np.dstack([self._rasterizer.rays[grid], view.inverse_range[grid]])
         with np.errstate(divide="ignore", invalid="ignore"):
             first, last = (self._camera.project(points @ transform[:3].T) for transform in ends_from_middle)
@@ -74,13 +78,20 @@ class Imager:
         return cv2.add(image, noise, dtype=cv2.CV_8U)
 
 
+def _block_centres(side_px: int) -> np.ndarray:
+    return np.minimum(np.arange(0, side_px, _BLOCK_PX) + _BLOCK_PX // 2, side_px - 1)
+
+
 def _blur(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
     """Apply the lens's blur, drawn out along each block's flow. The kernels are symmetric, so nothing shifts."""
     reach = 1 + round(np.abs(flow).max() / 2)
-    padded, blurred = np.pad(image, reach, mode="edge"), np.empty_like(image)
+    padded = np.pad(image, reach, mode="edge")
+    blurred = np.empty_like(image)
     kernels = _line_kernels(flow, reach)
     for row, column in np.ndindex(flow.shape[:2]):
-        top, left, side = row * _BLOCK_PX, column * _BLOCK_PX, _BLOCK_PX + 2 * reach
+        top = row * _BLOCK_PX
+        left = column * _BLOCK_PX
+        side = _BLOCK_PX + 2 * reach
         block = cv2.filter2D(padded[top : top + side, left : left + side], -1, kernels[row, column])
         blurred[top : top + _BLOCK_PX, left : left + _BLOCK_PX] = block[reach:-reach, reach:-reach]
     return blurred
@@ -90,7 +101,7 @@ def _line_kernels(flow: np.ndarray, reach: int) -> np.ndarray:
     """(..., 2 reach + 1, 2 reach + 1): sums of Gaussians spread evenly from -flow / 2 to flow / 2."""
     shares = (np.arange(4 * reach) + 0.5) / (4 * reach) - 0.5
     offsets = np.arange(-reach, reach + 1) - flow[..., None, None] * shares[:, None]
-    gaussians = np.exp(-0.5 * (offsets / _LENS_SIGMA_PX) ** 2)
-    kernels = gaussians[..., 1, :, :].swapaxes(-1, -2) @ gaussians[..., 0, :, :]
+    along_x, along_y = np.moveaxis(np.exp(-0.5 * (offsets / _LENS_SIGMA_PX) ** 2), -3, 0)
+    kernels = along_y.swapaxes(-1, -2) @ along_x
     kernels *= kernels > 0.02 * kernels.max(axis=(-1, -2), keepdims=True)  # a tap of zero costs nothing
     return (kernels / kernels.sum(axis=(-1, -2), keepdims=True)).astype(np.float32)

@@ -1,10 +1,12 @@
 """IMU samples of a motion."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from codevio_jax.calibration import ImuNoise
+from codevio_jax.recordings import ImuSample
 from codevio_jax.sim.motion import Motion
 from codevio_jax.sim.sensors import Sensors
 
@@ -15,6 +17,13 @@ class ImuReadings(NamedTuple):
     times_ns: np.ndarray
     gyro: np.ndarray
     accel: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "ImuReadings":
+        return ImuReadings(times_ns=self.times_ns[rows], gyro=self.gyro[rows], accel=self.accel[rows])
+
+    def samples(self) -> Iterator[ImuSample]:
+        for time_ns, gyro, accel in zip(self.times_ns.tolist(), self.gyro, self.accel, strict=True):
+            yield ImuSample(time_ns=time_ns, gyro=gyro, accel=accel)
 
 
 def measure(

@@ -1,22 +1,28 @@
 """What goes wrong with an IMU's readings and stamps. `faults.KINDS` says what each one's size means."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 
-from codevio_jax.calibration import GRAVITY, ImuNoise
+from codevio_jax.calibration import GRAVITY
 from codevio_jax.sim.delivery import Delivery, Onset, first_of_each_run
-from codevio_jax.sim.imu import ImuReadings
+from codevio_jax.sim.sensors import scaled_noise
 
 _LOWEST_VIBRATION_HZ = 15.0
-_RESONANCES, _RESONANCE_WIDTH, _RESONANCE_GAIN = 3, 0.04, 5.0  # the width is a share of the band
+_RESONANCES = 3
+_RESONANCE_WIDTH = 0.04  # as a share of the band
+_RESONANCE_GAIN = 5.0
 _GYRO_PER_ACCEL_VIBRATION = 0.04  # rad / s for each m / s^2, as on a small drone
 _DRONE_VIBRATION = 0.7  # m / s^2
 _BURST_SPACING_NS = 30_000
-_EARLY_SHARE, _REPEATED_SHARE = 0.05, 0.02
-_KNOCK_S, _REBOUND_LENGTHS, _KNOCKED_RANGE = 0.02, 5, 4 * GRAVITY
-_TONE_HZ, _SHAKEN_RANGE = 73.0, 2 * GRAVITY
+_EARLY_SHARE = 0.05
+_REPEATED_SHARE = 0.02
+_KNOCK_S = 0.02
+_REBOUND_LENGTHS = 5
+_KNOCKED_RANGE = 4 * GRAVITY
+_TONE_HZ = 73.0
+_SHAKEN_RANGE = 2 * GRAVITY
 
 
 def vibrate(delivery: Delivery, onset: Onset) -> Delivery:
@@ -30,9 +36,11 @@ def vibrate(delivery: Delivery, onset: Onset) -> Delivery:
     gain = (hz >= lowest_hz) * (1 + _RESONANCE_GAIN * np.sum(1 / (1 + detuning**2), axis=1))
     shaking = np.fft.irfft(gain * np.fft.rfft(onset.rng.standard_normal((6, count))), count).T
     shaking *= onset.size / shaking.std(axis=0)
-    gyro, accel = delivery.imu.gyro.copy(), delivery.imu.accel.copy()
-    gyro[rows] += _GYRO_PER_ACCEL_VIBRATION * shaking[: len(rows), :3]
-    accel[rows] += shaking[: len(rows), 3:]
+    gyro = delivery.imu.gyro.copy()
+    accel = delivery.imu.accel.copy()
+    gyro_shaking, accel_shaking = np.split(shaking[: len(rows)], 2, axis=1)
+    gyro[rows] += _GYRO_PER_ACCEL_VIBRATION * gyro_shaking
+    accel[rows] += accel_shaking
     return _with_imu(delivery, gyro=gyro, accel=accel)
 
 
@@ -45,10 +53,12 @@ def decimate(delivery: Delivery, onset: Onset) -> Delivery:
 
 def stamp_in_bursts(delivery: Delivery, onset: Onset) -> Delivery:
     """Samples wait in a buffer, and are stamped as they are read from it."""
-    rows, length = onset.covers(delivery.imu_true_times_ns), int(onset.size)
+    rows = onset.covers(delivery.imu_true_times_ns)
+    length = int(onset.size)
     places = np.arange(len(rows)) % length
     lasts = rows[np.minimum(np.arange(len(rows)) - places + length, len(rows)) - 1]
-    stamps_ns, arrivals_ns = delivery.imu.times_ns.copy(), delivery.imu_arrivals_ns.copy()
+    stamps_ns = delivery.imu.times_ns.copy()
+    arrivals_ns = delivery.imu_arrivals_ns.copy()
     stamps_ns[rows] = stamps_ns[lasts] + places * _BURST_SPACING_NS
     arrivals_ns[rows] = arrivals_ns[lasts]
     return replace(_with_imu(delivery, times_ns=stamps_ns), imu_arrivals_ns=arrivals_ns)
@@ -63,7 +73,8 @@ def disorder_stamps(delivery: Delivery, onset: Onset) -> Delivery:
     """Some stamps are early, and some repeat the one before. The readings keep their order."""
     rows = onset.covers(delivery.imu_true_times_ns)[1:]
     draws = onset.rng.random(len(rows))
-    early, repeated = rows[draws < _EARLY_SHARE], rows[draws > 1 - _REPEATED_SHARE]
+    early = rows[draws < _EARLY_SHARE]
+    repeated = rows[draws > 1 - _REPEATED_SHARE]
     stamps_ns = delivery.imu.times_ns.copy()
     stamps_ns[early] -= round(onset.size * 1e9)
     stamps_ns[repeated] = stamps_ns[repeated - 1]
@@ -85,8 +96,10 @@ def drop_out(delivery: Delivery, onset: Onset) -> Delivery:
 
 def fill_with_a_line(delivery: Delivery, onset: Onset) -> Delivery:
     """A dropout that a driver or a converter hides."""
-    left, times_ns = drop_out(delivery, onset), delivery.imu_true_times_ns
-    known_ns, wanted_ns = left.imu_true_times_ns - times_ns[0], times_ns - times_ns[0]
+    left = drop_out(delivery, onset)
+    times_ns = delivery.imu_true_times_ns
+    known_ns = left.imu_true_times_ns - times_ns[0]
+    wanted_ns = times_ns - times_ns[0]
 
     def filled(readings: np.ndarray) -> np.ndarray:
         return np.column_stack([np.interp(wanted_ns, known_ns, axis) for axis in readings.T])
@@ -107,7 +120,8 @@ def knock(delivery: Delivery, onset: Onset) -> Delivery:
 
 def vibrate_and_clip(delivery: Delivery, onset: Onset) -> Delivery:
     """One tone along the axis that bears gravity, which therefore clips on one side first."""
-    rows, accel = onset.covers(delivery.imu_true_times_ns), delivery.imu.accel.copy()
+    rows = onset.covers(delivery.imu_true_times_ns)
+    accel = delivery.imu.accel.copy()
     upright = np.abs(accel.mean(axis=0)).argmax()
     phases = 2 * np.pi * _TONE_HZ * onset.elapsed_s(delivery.imu_true_times_ns[rows])
     accel[rows, upright] += onset.size * GRAVITY * np.sin(phases)
@@ -121,7 +135,8 @@ def negate_accel(delivery: Delivery, onset: Onset) -> Delivery:
 
 
 def swap_accel(delivery: Delivery, onset: Onset) -> Delivery:
-    rows, accel = onset.covers(delivery.imu_true_times_ns), delivery.imu.accel.copy()
+    rows = onset.covers(delivery.imu_true_times_ns)
+    accel = delivery.imu.accel.copy()
     order = list(permutations(range(3)))[int(onset.size)]
     accel[rows] = accel[rows][:, order]
     return _with_imu(delivery, accel=accel)
@@ -129,7 +144,7 @@ def swap_accel(delivery: Delivery, onset: Onset) -> Delivery:
 
 def misstate_noise(delivery: Delivery, onset: Onset) -> Delivery:
     stated = delivery.stated_calibration
-    noise = ImuNoise(*(density * onset.size for density in astuple(stated.imu_noise)))
+    noise = scaled_noise(stated.imu_noise, onset.size)
     return replace(delivery, stated_calibration=replace(stated, imu_noise=noise))
 
 
@@ -143,9 +158,10 @@ def _with_imu(delivery: Delivery, **columns: np.ndarray) -> Delivery:
 
 
 def _without(delivery: Delivery, rows: np.ndarray) -> Delivery:
+    kept = np.delete(np.arange(len(delivery.imu_true_times_ns)), rows)
     return replace(
         delivery,
-        imu=ImuReadings(*(np.delete(column, rows, axis=0) for column in delivery.imu)),
-        imu_true_times_ns=np.delete(delivery.imu_true_times_ns, rows),
-        imu_arrivals_ns=np.delete(delivery.imu_arrivals_ns, rows),
+        imu=delivery.imu.take(kept),
+        imu_true_times_ns=delivery.imu_true_times_ns[kept],
+        imu_arrivals_ns=delivery.imu_arrivals_ns[kept],
     )

@@ -8,7 +8,8 @@ from codevio_jax.sim.room import Face, Room
 
 _CELL_M = 0.1
 _MOST_CELLS = 96  # along a side
-_AMBIENT, _LAMPS = 0.6, 0.5
+_AMBIENT = 0.6
+_LAMPS = 0.5
 _PROBES_M = (0.08, 0.35)
 
 
@@ -33,7 +34,8 @@ def _cell_centres(face: Face) -> np.ndarray:
 
 def _lamplight(room: Room, points: np.ndarray, normals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """From 0 to 1: Lambert's law for a lamp over each quarter of the room, with a softened fall-off."""
-    size, light = room.high - room.low, np.zeros(len(points))
+    size = room.high - room.low
+    light = np.zeros(len(points))
     for quarter in ((0.25, 0.25), (0.25, 0.75), (0.75, 0.25), (0.75, 0.75)):
         to_lamp = room.low + size * (*rng.normal(quarter, 0.05), 0.8) - points
         distance = np.linalg.norm(to_lamp, axis=1)

@@ -34,8 +34,10 @@ class _Canvas:
     def part(self, x: float, y: float, width: float, height: float) -> "_Canvas":
         """A window on the same pixels, cut to the canvas but never empty."""
         rows, columns = self.pixels.shape
-        left, top = min(max(int(x / self.texel_m), 0), columns - 1), min(max(int(y / self.texel_m), 0), rows - 1)
-        right, bottom = max(int((x + width) / self.texel_m), left + 1), max(int((y + height) / self.texel_m), top + 1)
+        left = min(max(int(x / self.texel_m), 0), columns - 1)
+        top = min(max(int(y / self.texel_m), 0), rows - 1)
+        right = max(int((x + width) / self.texel_m), left + 1)
+        bottom = max(int((y + height) / self.texel_m), top + 1)
         return replace(self, pixels=self.pixels[top:bottom, left:right])
 
     def inset(self, margin: float) -> "_Canvas":
@@ -51,10 +53,19 @@ class _Canvas:
 
     def mottle(self, strength: float, stretch: int = 1) -> "_Canvas":
         """Add fractal noise of about `strength` grey levels, drawn out along x by `stretch` as wood grain is."""
-        (rows, columns), (y, x) = self.pixels.shape, self.rng.integers(_NOISE_TEXELS // 2, size=2)
+        rows, columns = self.pixels.shape
+        y, x = self.rng.integers(_NOISE_TEXELS // 2, size=2)
         patch = self.noise[y : y + rows, x : x + columns // stretch + 1]
-        missing = (0, rows - patch.shape[0], 0, columns // stretch + 1 - patch.shape[1])
-        patch = cv2.resize(cv2.copyMakeBorder(patch, *missing, cv2.BORDER_REFLECT), (columns, rows))
+        found_rows, found_columns = patch.shape
+        patch = cv2.copyMakeBorder(
+            patch,
+            top=0,
+            bottom=rows - found_rows,
+            left=0,
+            right=columns // stretch + 1 - found_columns,
+            borderType=cv2.BORDER_REFLECT,
+        )
+        patch = cv2.resize(patch, (columns, rows))
         self.pixels[:] = cv2.addWeighted(self.pixels, 1, patch, strength / 32, -4 * strength)
         return self
 
@@ -77,7 +88,8 @@ class _Canvas:
 
     def write(self, letter_m: float, tone: float) -> "_Canvas":
         """Lines of random letters."""
-        scale, text = letter_m / self.texel_m / 22, self.pixels.copy()
+        scale = letter_m / self.texel_m / 22
+        text = self.pixels.copy()
         for y in np.arange(1.2 * letter_m, self.height, 1.7 * letter_m):
             line = "".join(self.rng.choice(_LETTERS, int(self.width / letter_m * self.rng.uniform(0.7, 1.1)) + 1))
             cv2.putText(text, line, (0, int(y / self.texel_m)), cv2.FONT_HERSHEY_SIMPLEX, scale, tone, 2, cv2.LINE_AA)
@@ -96,10 +108,11 @@ class _Canvas:
 
 def paint(faces: Sequence[Face], texel_m: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Each face's albedo, as a uint8 image."""
-    noise, tones = _fractal_noise(rng), {owner: rng.random() for owner in sorted({face.owner for face in faces})}
+    noise = _fractal_noise(rng)
+    tones = {owner: rng.random() for owner in sorted({face.owner for face in faces})}
     for face in faces:
         shape = [max(round(float(np.linalg.norm(side)) / texel_m), 2) for side in (face.down, face.right)]
-        canvas = _Canvas(np.empty(shape, np.uint8), texel_m, noise, rng)
+        canvas = _Canvas(pixels=np.empty(shape, np.uint8), texel_m=texel_m, noise=noise, rng=rng)
         darkest, lightest, painter = _MATERIALS[face.material]
         tone = darkest + tones[face.owner] * (lightest - darkest)
         painter(canvas.fill(tone), tone)
@@ -118,7 +131,9 @@ def _fractal_noise(rng: np.random.Generator) -> np.ndarray:
 
 def _wall(canvas: _Canvas, tone: float) -> None:
     """Bays side by side, each with something on it or left bare, above a skirting board."""
-    rng, x, floor = canvas.rng, 0.2, canvas.height
+    rng = canvas.rng
+    x = 0.2
+    floor = canvas.height
     canvas.mottle(2.0).scatter(1.5, 0.008, 0.03, tone - 35, 25)
     bays = [_BAYS[index] for index in rng.permutation(len(_BAYS))]
     while x < canvas.width - 0.9:
@@ -135,13 +150,15 @@ def _bare(bay: _Canvas) -> None:
 
 
 def _picture(bay: _Canvas) -> None:
-    frame = bay.part(0, bay.height - 2.5, bay.width, 1.5).somewhere(*bay.rng.uniform((0.8, 0.7), (1.4, 1.3)))
+    width, height = bay.rng.uniform((0.8, 0.7), (1.4, 1.3))
+    frame = bay.part(0, bay.height - 2.5, bay.width, 1.5).somewhere(width, height)
     _art(frame.fill(45, 25).inset(0.03).fill(235).inset(0.04).fill(130, 60), 130)
 
 
 def _gallery(bay: _Canvas) -> None:
     for cell in bay.part(0, bay.height - 2.6, bay.width, 1.8).cells(0.65, 0.6):
-        _art(cell.somewhere(*bay.rng.uniform(0.3, 0.52, 2)).fill(50, 30).inset(0.02).fill(140, 80), 130)
+        width, height = bay.rng.uniform(0.3, 0.52, 2)
+        _art(cell.somewhere(width, height).fill(50, 30).inset(0.02).fill(140, 80), 130)
 
 
 def _notice_board(bay: _Canvas) -> None:
@@ -171,19 +188,22 @@ def _bricks(bay: _Canvas) -> None:
 
 
 def _floor(canvas: _Canvas, tone: float) -> None:
-    rng, coarse = canvas.rng, canvas.texel_m / 0.005
+    rng = canvas.rng
+    coarse = canvas.texel_m / 0.005
     for plank in canvas.fill(tone - 55).cells(1.1 * coarse, 0.16 * coarse, stagger=0.37):
         plank.inset(0.003).fill(tone, 26)
     canvas.mottle(11, stretch=8).scatter(5, 0.008, 0.04, tone - 45, 25)
     for _ in range(min(int(canvas.width * canvas.height / 22) + 1, 30)):
-        rug = canvas.somewhere(*rng.uniform(1.3, 2.6, 2)).fill(60, 20).inset(0.06).fill(190, 20).inset(0.05)
+        width, height = rng.uniform(1.3, 2.6, 2)
+        rug = canvas.somewhere(width, height).fill(60, 20).inset(0.06).fill(190, 20).inset(0.05)
         rug.fill(110, 30).scatter(110, 0.03, 0.2, 120, 70).mottle(9)
 
 
 def _ceiling(canvas: _Canvas, tone: float) -> None:
     pitch = 0.6 * canvas.texel_m / 0.005
     for tile in canvas.fill(tone - 45).cells(pitch, pitch):
-        tile.inset(0.01).fill(*((255, 0) if canvas.rng.random() < 0.08 else (tone, 6)))
+        is_lamp = canvas.rng.random() < 0.08
+        tile.inset(0.01).fill(255 if is_lamp else tone, 0 if is_lamp else 6)
     canvas.mottle(2.0)
 
 
@@ -194,13 +214,15 @@ def _art(canvas: _Canvas, tone: float) -> None:
 
 
 def _sheet(canvas: _Canvas) -> None:
-    canvas.somewhere(*canvas.rng.permutation([0.21, 0.3])).fill(220, 30).inset(0.02).write(0.04, 50)
+    width, height = canvas.rng.permutation([0.21, 0.3])
+    canvas.somewhere(width, height).fill(220, 30).inset(0.02).write(0.04, 50)
 
 
 def _books(canvas: _Canvas, tone: float) -> None:
     rng = canvas.rng
     for cell in canvas.inset(0.02).cells(0.8, 0.36):
-        shelf, x = cell.inset(0.015).fill(25), 0.0
+        shelf = cell.inset(0.015).fill(25)
+        x = 0.0
         while x < shelf.width - 0.04:
             width, gap = rng.uniform((0.025, 0.02), (0.07, 0.14))
             if rng.random() < 0.85:

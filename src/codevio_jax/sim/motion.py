@@ -16,7 +16,8 @@ _TOUR_KNOT_S = 0.05
 _STILL_S = 1.2
 _TAKE_OFF_S = 1.0
 _LOOKING_STILL_S = 2.1  # a spline moves two knots before its control points do
-_HOVER_CLIMB_M, _HOVER_CLIMB_S = 0.4, 2.0
+_HOVER_CLIMB_M = 0.4
+_HOVER_CLIMB_S = 2.0
 _LAP_S = 11.0
 _LOOP_RADII_M = np.array([1.45, 1.1])
 _TOUR_REACH_M = np.array([[-1.8, -1.45, 0.95], [1.8, 1.45, 1.95]])  # no tour leaves this box
@@ -46,7 +47,8 @@ class Motion:
         """Poses (..., 4, 4)."""
         pose = np.zeros((*np.shape(time_s), 4, 4))
         pose[..., :3, :3] = Rotation.from_quat(self.quaternion(time_s)).as_matrix()
-        pose[..., :3, 3], pose[..., 3, 3] = self.position(time_s), 1.0
+        pose[..., :3, 3] = self.position(time_s)
+        pose[..., 3, 3] = 1.0
         return pose
 
     def velocity(self, time_s: ArrayLike) -> np.ndarray:
@@ -55,8 +57,10 @@ class Motion:
 
     def angular_rate(self, time_s: ArrayLike) -> np.ndarray:
         """rad / s, in the IMU's frame: 2 Im(q* dq/dt) / |q|^2."""
-        q, rate = self.quaternion(time_s), self.quaternion(time_s, 1)
-        product = q[..., 3:] * rate[..., :3] - rate[..., 3:] * q[..., :3] - np.cross(q[..., :3], rate[..., :3])
+        q = self.quaternion(time_s)
+        vector, scalar = np.split(q, [3], axis=-1)
+        vector_rate, scalar_rate = np.split(self.quaternion(time_s, 1), [3], axis=-1)
+        product = scalar * vector_rate - scalar_rate * vector - np.cross(vector, vector_rate)
         return 2 * product / np.sum(q * q, axis=-1, keepdims=True)
 
     def specific_force(self, time_s: ArrayLike) -> np.ndarray:
@@ -78,8 +82,9 @@ def tour(duration_s: float, imu_from_camera: np.ndarray, rng: np.random.Generato
     position += _waves(flown_s, (0.07, 0.07, 0.06), (0.59, 0.53, 0.67), rng)
     yaw_pitch_roll = _waves(flown_s, (0.35, 0.14, 0.18), (0.17, 0.31, 0.27), rng)
     yaw_pitch_roll += _waves(flown_s, (0.06, 0.05, 0.06), (0.61, 0.73, 0.79), rng)
-    yaw_pitch_roll[:, 0] += lap_angle + 0.5  # outward, and a little ahead
-    yaw_pitch_roll[:, 1] += 0.2  # down at the furniture
+    yaw, pitch, _ = yaw_pitch_roll.T
+    yaw += lap_angle + 0.5  # outward, and a little ahead
+    pitch += 0.2  # down at the furniture
     return _through(position, yaw_pitch_roll, duration_s, imu_from_camera)
 
 
@@ -100,7 +105,8 @@ def hover(duration_s: float, imu_from_camera: np.ndarray, rng: np.random.Generat
     position = _spot(rng) + _waves(flown_s, (0.02, 0.02, 0.012), (0.13, 0.17, 0.23), rng)
     position += _waves(flown_s, (0.003, 0.003, 0.002), (0.59, 0.53, 0.67), rng)
     climbed = np.minimum(flown_s / _HOVER_CLIMB_S, 1)
-    position[:, 2] += _HOVER_CLIMB_M * (climbed - np.sin(2 * np.pi * climbed) / (2 * np.pi))
+    _, _, height = position.T
+    height += _HOVER_CLIMB_M * (climbed - np.sin(2 * np.pi * climbed) / (2 * np.pi))
     yaw_pitch_roll = _waves(flown_s, (0.02, 0.012, 0.012), (0.11, 0.53, 0.59), rng)
     yaw_pitch_roll += [rng.uniform(0, 2 * np.pi), 0.2, 0.0]
     return _through(position, yaw_pitch_roll, duration_s, imu_from_camera)
@@ -121,15 +127,27 @@ def _through(
     knots = _knots(duration_s)
     level_from_imu = Rotation.from_matrix(LEVEL_FROM_CAMERA @ imu_from_camera[:3, :3].T)
     quaternions = _without_sign_flips((Rotation.from_euler("ZYX", yaw_pitch_roll) * level_from_imu).as_quat())
-    swept = np.stack(np.meshgrid(*np.linspace(_TOUR_REACH_M[0], _TOUR_REACH_M[1], 9).T), axis=-1).reshape(-1, 3)
-    return Motion(BSpline(knots, position, _DEGREE), BSpline(knots, quaternions, _DEGREE), duration_s, swept)
+    lowest, highest = _TOUR_REACH_M
+    x, y, z = np.linspace(lowest, highest, 9).T
+    swept = np.stack(np.meshgrid(x, y, z), axis=-1).reshape(-1, 3)
+    return Motion(
+        position=BSpline(knots, position, _DEGREE),
+        quaternion=BSpline(knots, quaternions, _DEGREE),
+        duration_s=duration_s,
+        swept=swept,
+    )
 
 
 def follow(times_s: np.ndarray, positions: np.ndarray, quaternions_xyzw: np.ndarray) -> Motion:
     """The least-squares splines through measured poses, whose times start at 0."""
     position = _fit(times_s, positions, _POSITION_KNOT_S)
     quaternion = _fit(times_s, _without_sign_flips(quaternions_xyzw), _ORIENTATION_KNOT_S)
-    return Motion(position, quaternion, float(times_s[-1]), position(np.arange(0, times_s[-1], 0.1)))
+    return Motion(
+        position=position,
+        quaternion=quaternion,
+        duration_s=float(times_s[-1]),
+        swept=position(np.arange(0, times_s[-1], 0.1)),
+    )
 
 
 def _knots(duration_s: float) -> np.ndarray:
@@ -161,5 +179,6 @@ def _fit(times_s: np.ndarray, values: np.ndarray, knot_s: float) -> BSpline:
     rows = np.column_stack([even_times_s, *(np.interp(even_times_s, times_s, column) for column in values.T)])
     # A spline's free end whips about. Mirrored samples move the ends out of the flight.
     rows = np.pad(rows, ((_FIT_SAMPLES * _DEGREE,) * 2, (0, 0)), mode="reflect", reflect_type="odd")
-    knots = np.pad(rows[::_FIT_SAMPLES, 0], _DEGREE, mode="edge")
-    return make_lsq_spline(rows[:, 0], rows[:, 1:], knots, _DEGREE, method="norm-eq")
+    padded_times_s, padded_values = np.split(rows, [1], axis=1)
+    knots = np.pad(padded_times_s[::_FIT_SAMPLES].ravel(), _DEGREE, mode="edge")
+    return make_lsq_spline(padded_times_s.ravel(), padded_values, knots, _DEGREE, method="norm-eq")

@@ -34,7 +34,8 @@ class Rasterizer:
     """One camera in one room."""
 
     def __init__(self, camera: Camera, faces: Sequence[Face], atlas: Atlas) -> None:
-        self.camera, self._atlas = camera, atlas
+        self.camera = camera
+        self._atlas = atlas
         self._grid = (-(-camera.height // TILE_PX), -(-camera.width // TILE_PX))
         rows, columns = np.mgrid[: self._grid[0] * TILE_PX, : self._grid[1] * TILE_PX]
         rays = np.nan_to_num(camera.unproject(np.dstack([columns, rows]))).astype(np.float32)
@@ -56,7 +57,9 @@ class Rasterizer:
         tiles, candidates = self._candidates(matrices)
         pairs = matrices[candidates]
         regions = self._atlas.suited_regions(faces[candidates], self._footprints(tiles, pairs))
-        to_atlas = regions[:, :2, None] * pairs[:, :2] + regions[:, 2:, None] * pairs[:, 2:]
+        half_sizes, centres = np.split(regions[..., None], 2, axis=1)
+        to_ab, to_w = np.split(pairs, [2], axis=1)
+        to_atlas = half_sizes * to_ab + centres * to_w
         brightness, inverse_range, owner = self._resolve(tiles, candidates, np.concatenate([to_atlas, pairs], axis=1))
         _smooth_edges(brightness, owner, self.rays.reshape(-1, 3), matrices)
         return View(brightness, inverse_range)
@@ -65,7 +68,8 @@ class Rasterizer:
         """The nearest face's brightness, w and index at each pixel. `matrices` take rays to (x w, y w, a, b, w)."""
         buffers = [np.zeros((len(self._tile_rays), TILE_PX**2), dtype) for dtype in (np.uint8, np.float32, np.int16)]
         for batch, alone in _batches(tiles):
-            at, planes = tiles[batch], np.empty((5, len(batch), TILE_PX**2), np.float32)
+            at = tiles[batch]
+            planes = np.empty((5, len(batch), TILE_PX**2), np.float32)
             np.matmul(matrices[batch], self._tile_rays[at], out=planes.transpose(1, 0, 2))
             x, y, a, b, w = planes
             brightness = cv2.remap(self._atlas.image, cv2.divide(x, w), cv2.divide(y, w), cv2.INTER_LINEAR)
@@ -94,8 +98,10 @@ class Rasterizer:
         sides = (_SIDES @ matrices).transpose(1, 0, 2)
         inside = ((sides / np.linalg.norm(sides, axis=-1, keepdims=True)) @ self._axes.T).min(axis=0)
         faces, tiles = np.divmod(np.flatnonzero(inside > -self._radii), len(self._radii))
-        planes, radii = matrices[faces, 2], self._radii[tiles]
-        w, slack = np.sum(planes * self._axes[tiles], axis=1), np.linalg.norm(planes, axis=1) * radii
+        planes = matrices[faces, 2]
+        radii = self._radii[tiles]
+        w = np.sum(planes * self._axes[tiles], axis=1)
+        slack = np.linalg.norm(planes, axis=1) * radii
         backdrop = np.zeros_like(self._radii)  # nothing shows behind a face that fills the tile
         np.maximum.at(backdrop, tiles, np.where(inside[faces, tiles] > radii, w - slack, 0))
         kept = np.flatnonzero(w + slack >= backdrop[tiles])
@@ -104,9 +110,10 @@ class Rasterizer:
 
     def _footprints(self, tiles: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         """(P, 2, 2): how far the face's coordinates move for a step of one pixel, at the tile's centre."""
-        centre, steps = matrices @ self._axes[tiles, :, None], matrices @ self._steps[tiles]
-        w = np.maximum(centre[:, 2:], 1e-3)
-        return (steps[:, :2] - (centre[:, :2] / w).clip(-1, 1) * steps[:, 2:]) / w
+        ab, w = np.split(matrices @ self._axes[tiles, :, None], [2], axis=1)
+        ab_steps, w_steps = np.split(matrices @ self._steps[tiles], [2], axis=1)
+        w = np.maximum(w, 1e-3)
+        return (ab_steps - (ab / w).clip(-1, 1) * w_steps) / w
 
     def _untiled(self, tiles: np.ndarray) -> np.ndarray:
         runs = tiles.view(f"V{TILE_PX * tiles.itemsize}").reshape(*self._grid, TILE_PX)  # a tile's row moves as one
@@ -139,9 +146,12 @@ def _batches(tiles: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
 
 def _smooth_edges(image: np.ndarray, owner: np.ndarray, rays: np.ndarray, matrices: np.ndarray) -> None:
     """Where neighbours see different faces, mix in the share of each pixel that lies beyond the exact edge."""
-    width, pixels, owners = image.shape[1], image.reshape(-1), owner.reshape(-1)
+    width = image.shape[1]
+    pixels = image.reshape(-1)
+    owners = owner.reshape(-1)
     beside = np.flatnonzero(owners[1:] != owners[:-1])
-    beside, above = beside[beside % width < width - 1], np.flatnonzero(owners[width:] != owners[:-width])
+    beside = beside[beside % width < width - 1]
+    above = np.flatnonzero(owners[width:] != owners[:-width])
     p, q = np.concatenate([beside, above]), np.concatenate([beside + 1, above + width])
     ray_p, ray_q = rays.take(p, axis=0).T, rays.take(q, axis=0).T
     by_face = np.ascontiguousarray(matrices.transpose(1, 2, 0))
@@ -152,7 +162,9 @@ def _smooth_edges(image: np.ndarray, owner: np.ndarray, rays: np.ndarray, matric
     edge = np.where(p_decides, end_p, np.where(end_q < 1, 1 - end_q, 0.5)).clip(0, 1)
     order = np.argsort(np.abs(edge - 0.5))  # of two edges of a pixel, the one nearer its centre is written last
     p, q, edge = p[order], q[order], edge[order]
-    cut, other, share = np.where(edge < 0.5, p, q), np.where(edge < 0.5, q, p), np.abs(edge - 0.5)
+    cut = np.where(edge < 0.5, p, q)
+    other = np.where(edge < 0.5, q, p)
+    share = np.abs(edge - 0.5)
     pixels[cut] = np.rint(pixels[cut] * (1 - share) + pixels[other] * share)
 
 

@@ -47,10 +47,14 @@ class Room:
 
     def faces(self) -> list[Face]:
         """Every surface."""
-        shell = Box((self.low + self.high) / 2, self.high - self.low, np.eye(3), "wall")
+        shell = Box(
+            centre=(self.low + self.high) / 2, size=self.high - self.low, world_from_box=np.eye(3), material="wall"
+        )
         materials = ["wall"] * 4 + ["ceiling", "floor"]
         faces = [
-            Face(face.corner + face.right, -face.right, face.down, material, -1 - index)
+            Face(
+                corner=face.corner + face.right, right=-face.right, down=face.down, material=material, owner=-1 - index
+            )
             for index, (face, material) in enumerate(zip(_outer_faces(shell, 0), materials, strict=True))
         ]
         return faces + [face for index, box in enumerate(self.furniture) for face in _outer_faces(box, index)]
@@ -62,8 +66,10 @@ class Room:
         with np.errstate(divide="ignore", invalid="ignore"):
             to_shell = np.maximum((self.low - origin) / directions, (self.high - origin) / directions).min(axis=1)
             per_metre = 1 / (box_from_world @ directions.T)
-            middle, half = -start * per_metre, half_sizes[..., None] * np.abs(per_metre)
-            enter, leave = np.fmax.reduce(middle - half), np.fmin.reduce(middle + half)
+            middle = -start * per_metre
+            half = half_sizes[..., None] * np.abs(per_metre)
+            enter = np.fmax.reduce(middle - half)
+            leave = np.fmin.reduce(middle + half)
         return np.minimum(to_shell, np.where((enter > 0) & (enter < leave), enter, np.inf).min(axis=0, initial=np.inf))
 
     def clearance(self, points: np.ndarray) -> np.ndarray:
@@ -93,6 +99,6 @@ def _outer_faces(box: Box, owner: int) -> list[Face]:
     sides = [(x, y, -z), (-x, -y, -z), (y, -x, -z), (-y, x, -z), (z, y, x), (-z, y, -x)]
     materials = [box.front_material or box.material] + [box.material] * 5
     return [
-        Face(box.centre + (outward - right - down) / 2, right, down, material, owner)
+        Face(corner=box.centre + (outward - right - down) / 2, right=right, down=down, material=material, owner=owner)
         for (outward, right, down), material in zip(sides, materials, strict=True)
     ]

@@ -14,19 +14,22 @@ class Scan:
     """Gathers exact depth, one point to a voxel."""
 
     def __init__(self, flight: Flight) -> None:
-        self._flight, self._rng = flight, np.random.default_rng(flight.seed)
+        self._flight = flight
+        self._rng = np.random.default_rng(flight.seed)
         camera = flight.calibration.camera
         rows, columns = np.mgrid[: camera.height, : camera.width]
         bearings = camera.unproject(np.dstack([columns, rows])).reshape(-1, 3)
-        self._usable = np.flatnonzero(bearings[:, 2] > 0.01)
-        self._rays = (bearings / bearings[:, 2:].clip(0.01)).astype(np.float32)
+        _, _, forward = bearings.T
+        self._usable = np.flatnonzero(forward > 0.01)
+        self._rays = (bearings / forward[:, None].clip(0.01)).astype(np.float32)
         self._parts: list[np.ndarray] = []
 
     def add(self, index: int, depth: np.ndarray) -> None:
         """Take random pixels of one image's z-depth."""
         pixels = self._usable[np.sort(self._rng.integers(len(self._usable), size=_RAYS_PER_IMAGE))]
         in_camera = self._rays.take(pixels, axis=0) * depth.take(pixels)[:, None]
-        time_ns, readout_s = self._flight.capture_times_ns[index], self._flight.sensors.readout_s
+        time_ns = self._flight.capture_times_ns[index]
+        readout_s = self._flight.sensors.readout_s
         if readout_s:
             height, width = depth.shape
             delays_ns = np.rint(1e9 * row_delays_s(np.arange(height), height, readout_s)).astype(np.int64)

@@ -1,6 +1,6 @@
 """The simulated device: what it really is, and what its calibration files claim."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import cv2
 import numpy as np
@@ -53,18 +53,31 @@ class Sensors:
         """`rig` with everything that is set here put in its place."""
         imu_from_camera = rig.imu_from_camera if self.imu_from_camera is None else self.imu_from_camera
         noise = self.imu_noise or rig.imu_noise
-        return Calibration(self.camera or rig.camera, imu_from_camera, self.time_offset_s, noise)
+        return Calibration(
+            camera=self.camera or rig.camera,
+            imu_from_camera=imu_from_camera,
+            time_offset_s=self.time_offset_s,
+            imu_noise=noise,
+        )
 
     def stated_calibration(self, truth: Calibration) -> Calibration:
         """What the device's owner believes."""
-        noise = ImuNoise(*(density * self.stated_noise_factor for density in astuple(truth.imu_noise)))
-        return replace(truth, time_offset_s=0.0, imu_noise=noise)
+        return replace(truth, time_offset_s=0.0, imu_noise=scaled_noise(truth.imu_noise, self.stated_noise_factor))
+
+
+def scaled_noise(noise: ImuNoise, factor: float) -> ImuNoise:
+    return ImuNoise(**{name: density * factor for name, density in asdict(noise).items()})
 
 
 PRESETS = {
     "clean": Sensors(),
     "consumer": Sensors(
-        camera=Camera("radtan", 1280, 720, (905.0, 903.0, 644.0, 356.0, 0.08, -0.12, 4e-4, -3e-4, 0.0)),
+        camera=Camera(
+            model="radtan",
+            width=1280,
+            height=720,
+            intrinsics=(905.0, 903.0, 644.0, 356.0, 0.08, -0.12, 4e-4, -3e-4, 0.0),
+        ),
         image_rate_hz=30.0,
         time_offset_s=0.085,
         frame_jitter_s=0.003,
@@ -74,7 +87,11 @@ PRESETS = {
         image_noise=3.0,
         exposure_s=0.008,
     ),
-    "fisheye": Sensors(camera=Camera("equidistant", 640, 480, (225.0, 224.6, 317.5, 242.0, 4e-3, 1e-3, -2e-3, 2e-4))),
+    "fisheye": Sensors(
+        camera=Camera(
+            model="equidistant", width=640, height=480, intrinsics=(225.0, 224.6, 317.5, 242.0, 4e-3, 1e-3, -2e-3, 2e-4)
+        )
+    ),
 }
 
 LEVEL_FROM_CAMERA = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
@@ -86,5 +103,11 @@ def default_rig() -> Calibration:
     imu_from_camera = np.eye(4)
     imu_from_camera[:3, :3] = cv2.Rodrigues(np.array([0.015, -0.02, 0.025]))[0] @ LEVEL_FROM_CAMERA
     imu_from_camera[:3, 3] = 0.04, -0.06, 0.02
-    camera = Camera("radtan", 752, 480, (460.0, 459.0, 370.0, 246.0, -0.28, 0.075, 2e-4, -1e-4, 0.0))
-    return Calibration(camera, imu_from_camera, imu_noise=ImuNoise(1.7e-4, 2e-5, 2e-3, 3e-3))
+    camera = Camera(
+        model="radtan", width=752, height=480, intrinsics=(460.0, 459.0, 370.0, 246.0, -0.28, 0.075, 2e-4, -1e-4, 0.0)
+    )
+    return Calibration(
+        camera,
+        imu_from_camera,
+        imu_noise=ImuNoise(gyro_noise=1.7e-4, gyro_random_walk=2e-5, accel_noise=2e-3, accel_random_walk=3e-3),
+    )

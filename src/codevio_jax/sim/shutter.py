@@ -22,7 +22,8 @@ class RollingShutter:
     """
 
     def __init__(self, rasterizer: Rasterizer, readout_s: float) -> None:
-        self._camera, self._rays = rasterizer.camera, rasterizer.rays
+        self._camera = rasterizer.camera
+        self._rays = rasterizer.rays
         width, height = self._camera.width, self._camera.height
         coarse = self._camera.resized(-(-width // _CELL_PX), -(-height // _CELL_PX))
         self._cell_rays = coarse.unproject(np.dstack(np.meshgrid(np.arange(coarse.width), np.arange(coarse.height))))
@@ -54,4 +55,5 @@ class RollingShutter:
 
 
 def _sampled(image: np.ndarray, sources: np.ndarray, interpolation: int) -> np.ndarray:
-    return cv2.remap(image, sources[..., 0], sources[..., 1], interpolation, borderMode=cv2.BORDER_REPLICATE)
+    x, y = np.moveaxis(sources, -1, 0)
+    return cv2.remap(image, x, y, interpolation, borderMode=cv2.BORDER_REPLICATE)

@@ -59,6 +59,7 @@ def keyframes_data(
 ) -> dict[str, Any]:
     """`true_depths` are 0 where unknown, and None for a keyframe without any."""
     camera = depth_maps[0].camera
+    fx, fy, *_ = camera.intrinsics
     with_truth = any(truth is not None for truth in true_depths)
     recompleted = completed_again(depth_maps)
     frames = []
@@ -69,7 +70,7 @@ def keyframes_data(
         label = f"{number} of {len(depth_maps)}, at {(depth_map.imu_time_ns - origin_ns) / 1e9:.1f} s"
         frames.append({"label": label, "columns": _columns(depth_map, truth, recompleted)})
     return {
-        "aspect": (camera.width / camera.intrinsics[0]) / (camera.height / camera.intrinsics[1]),
+        "aspect": (camera.width / fx) / (camera.height / fy),
         "palettes": {name: _hex_colours(_palette(name)[::15]) for name in _PALETTES},
         "frames": frames,
     }
@@ -110,8 +111,9 @@ def _image_panel(depth_map: DepthMap, scale: ColourScale) -> dict[str, Any]:
     markers = []
     for ring, points in enumerate((depth_map.input_points[:_MAX_POINTS], depth_map.tracked_points[:_MAX_POINTS])):
         if len(points):
-            places = ((points[:, :2].astype(float) + 0.5) / size).round(3).tolist()
-            colours = _hex_colours(scale.colours(points[:, 2:]))
+            pixels, depths = np.split(points, [2], axis=1)
+            places = ((pixels.astype(float) + 0.5) / size).round(3).tolist()
+            colours = _hex_colours(scale.colours(depths))
             markers += [[x, y, colour, ring] for (x, y), colour in zip(places, colours, strict=True)]
     remark = f"{len(depth_map.input_points)} input, {len(depth_map.tracked_points)} tracked"
     return scale.panel_of_picture("Image", depth_map.image, remark) | {"points": markers}

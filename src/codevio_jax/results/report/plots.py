@@ -14,7 +14,11 @@ from codevio_jax.results.report.content import Content
 Json = dict[str, Any]
 
 FONT = 'system-ui, "Segoe UI", Helvetica, Arial, sans-serif'
-_BLUE, _ORANGE, _GREEN, _PURPLE, _RED = "#2563c9", "#d9730d", "#159570", "#8e4fc4", "#bd2c2c"
+_BLUE = "#2563c9"
+_ORANGE = "#d9730d"
+_GREEN = "#159570"
+_PURPLE = "#8e4fc4"
+_RED = "#bd2c2c"
 _SERIES_COLOURS = (_ORANGE, _GREEN, _BLUE, _PURPLE)
 _SHADED_STATES = {Status.STILL: ("Grey bands: standing still.", "#5b6675"), Status.LOST: ("Red bands: lost.", _RED)}
 _HEIGHT_PX = 230
@@ -28,14 +32,16 @@ class Plot:
 
 
 def trajectory_plots(content: Content) -> list[Plot]:
+    bounds_rad, bounds_m = np.split(3 * _sigmas(content).T, 2)
     if content.comparison is None:
-        sigmas = _sigmas(content)[:, 3:]
-        panels = [(f"{name} (m)", 3 * sigma, None) for name, sigma in zip("xyz", sigmas.T, strict=True)]
+        panels = [(f"{name} (m)", bound, None) for name, bound in zip("xyz", bounds_m, strict=True)]
         return [_from_above(content), _position(content), _bounds("Position uncertainty", content, panels)]
-    bounds = 3 * _sigmas(content)
-    errors = content.comparison.errors
-    position = [(f"{name} (m)", bounds[:, 3 + i], errors[:, 3 + i]) for i, name in enumerate("xyz")]
-    angles = [(f"about {name} (°)", np.degrees(bounds[:, i]), np.degrees(errors[:, i])) for i, name in enumerate("xyz")]
+    errors_rad, errors_m = np.split(content.comparison.errors.T, 2)
+    position = [(f"{name} (m)", bound, error) for name, bound, error in zip("xyz", bounds_m, errors_m, strict=True)]
+    angles = [
+        (f"about {name} (°)", np.degrees(bound), np.degrees(error))
+        for name, bound, error in zip("xyz", bounds_rad, errors_rad, strict=True)
+    ]
     return [
         _from_above(content),
         _bounds("Position error", content, position),
@@ -73,7 +79,8 @@ def numbers(values: np.ndarray) -> list[float | None]:
 
 
 def _from_above(content: Content) -> Plot:
-    traces = [_line("estimate", content.path[:, 0], content.path[:, 1], _ORANGE, width=2)]
+    x, y, _ = content.path.T
+    traces = [_line("estimate", x, y, _ORANGE, width=2)]
     if content.comparison is not None:
         x, y, _ = content.comparison.true_positions.T
         traces.insert(0, _line("ground truth", x, y, _BLUE))
@@ -165,7 +172,8 @@ def _line(name: str, x: np.ndarray, y: np.ndarray, colour: str, **style: Any) ->
 
 def _markers(name: str, positions: np.ndarray, colour: str, symbol: str) -> Json:
     marker = {"color": colour, "size": 10, "symbol": symbol}
-    return _line(name, positions[:, 0], positions[:, 1], colour) | {"mode": "markers", "marker": marker}
+    x, y, _ = positions.T
+    return _line(name, x, y, colour) | {"mode": "markers", "marker": marker}
 
 
 def _axis(title: str) -> Json:

@@ -12,7 +12,8 @@ MAX_POINTS = 120_000  # 3 MB, and still smooth to turn on integrated graphics
 _TEXT = "#c3cad6"
 _ELEVATION = np.radians(38)
 # In diagonals of the scene's box. A map leaves the box's corners empty, and can be seen from nearer.
-_MAP_DISTANCE, _PATH_DISTANCE = 1.0, 1.3
+_MAP_DISTANCE = 1.0
+_PATH_DISTANCE = 1.3
 
 
 def scene_data(content: Content) -> Json:
@@ -42,6 +43,7 @@ def _map(cloud: PointCloud) -> Json:
     darkest, median, brightest = np.percentile(cloud.grey, (1, 50, 99)).tolist()
     middle = (median - darkest + 1) / (brightest - darkest + 2)  # A dark hall must not vanish into the background.
     shades = [[0, "#333b48"], [middle, "#8f97a3"], [1, "#ffffff"]]
+    _, _, heights_m = cloud.positions.T
     greys = {"colorscale": shades, "cmin": darkest - 1, "cmax": brightest + 1}
     return {
         "positions": [_packed(axis, "<f4") for axis in cloud.positions.T],
@@ -50,7 +52,7 @@ def _map(cloud: PointCloud) -> Json:
         "sigma": _packed(cloud.sigma_m, "<f4"),
         "colourings": {
             "grey": greys | {"showscale": False},
-            "height": _colouring("z (m)", cloud.positions[:, 2]),
+            "height": _colouring("z (m)", heights_m),
             "sigma": _colouring("sigma (m)", cloud.sigma_m),
         },
     }
