@@ -4,9 +4,11 @@ import argparse
 import os
 import statistics
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +19,15 @@ from codevio_jax import InputError, complete_depth
 from codevio_jax.depth import Network, load_network
 from codevio_jax.training.baselines import BASELINES
 from codevio_jax.training.examples import Example, PaddedPoints
+from codevio_jax.training.features import FeatureCache
 from codevio_jax.training.frames import FrameSet
 from codevio_jax.training.recipe import Data
-from codevio_jax.training.scoring import Prediction, depth_errors, mean_scores, predict, protocol_examples, score
+from codevio_jax.training.scoring import depth_errors, mean_scores, predict, protocol_examples, score
 from codevio_jax.training.sources import open_frames
 
 Scores = dict[str, float]
 
+TIMED_FRAMES = 21
 ACCURACY = {
     "rmse_m": "RMSE m",
     "irmse_per_m": "iRMSE 1/m",
@@ -51,17 +55,22 @@ PAPER = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("weights", nargs="*", type=Path, help="further networks to score beside the shipped one")
+    parser.add_argument("weights", nargs="*", help="files or names of further networks to score beside compact")
     parser.add_argument(
         "--data", type=Path, help="NYUv2 in any form that training reads (default: $CODEVIO_DATA/nyu_v2)"
     )
     parser.add_argument("--no-baselines", action="store_true", help="score only the networks")
+    parser.add_argument("--feature-cache", type=Path, help="keep the pretrained encoder's features here for next time")
     arguments = parser.parse_args()
     if arguments.data is None and "CODEVIO_DATA" not in os.environ:
         parser.error("give --data, or set CODEVIO_DATA")
     frames = open_frames(arguments.data or Path(os.environ["CODEVIO_DATA"]) / "nyu_v2", "test", Data(nyu_crop=True))
-    networks = [(path or "shipped", load_network(path)) for path in (None, *arguments.weights)]
-    learned = {f"{describe(network)} ({name})": score_network(network, frames) for name, network in networks}
+    networks = {name: load_network(name) for name in ("compact", *arguments.weights)}
+    learned = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, network in networks.items():
+            scores = score_network(network, frames, arguments.feature_cache or Path(scratch))
+            learned[f"{describe(network)} ({name})"] = scores | time_network(network, frames)
     others = (
         {} if arguments.no_baselines else {name: score_baseline(f, frames, name) for name, f in baselines().items()}
     )
@@ -70,24 +79,27 @@ def main() -> None:
     print(table(learned | others | paper, ACCURACY | {"ms": "ms"}), table(learned, CODE_AND_SIGMA), sep="\n\n")
 
 
-def score_network(network: Network, frames: FrameSet) -> Scores:
-    def score_example(example: Example) -> Scores:
-        start = time.perf_counter()
-        depth, sigma = complete_depth(example.image, *given_points(example), network=network)
-        ms = 1e3 * (time.perf_counter() - start)
-        prediction = Prediction(depth, sigma / depth / np.sqrt(2), predict(network, example).updated_depth)
-        return score(prediction, example.depth) | {"ms": ms}
+def score_network(network: Network, frames: FrameSet, feature_folder: Path) -> Scores:
+    """The `large` networks share the encoder's features, which take longest."""
+    examples = shown(frames, network.config.channels, describe(network))
+    if network.config.preset == "large":
+        features = FeatureCache(feature_folder)
+        examples = (example._replace(pretrained=features.of(example.image)) for example in examples)
+    return mean_scores(score(predict(network, example), example.depth) for example in examples)
 
-    return over_frames(score_example, frames, network.config.channels, describe(network))
+
+def time_network(network: Network, frames: FrameSet) -> Scores:
+    """The median time of `complete_depth`, which leaves compilation out."""
+    times_ms = []
+    for example in islice(protocol_examples(frames, network.config.channels), TIMED_FRAMES):
+        start = time.perf_counter()
+        complete_depth(example.image, *given_points(example), network=network)
+        times_ms.append(1e3 * (time.perf_counter() - start))
+    return {"ms": statistics.median(times_ms)}
 
 
 def score_baseline(complete: Callable[[Example], np.ndarray], frames: FrameSet, label: str) -> Scores:
-    def score_example(example: Example) -> Scores:
-        start = time.perf_counter()
-        depth = complete(example)
-        return {"ms": 1e3 * (time.perf_counter() - start)} | depth_errors(depth, example.depth)
-
-    return over_frames(score_example, frames, 1, label)
+    return mean_scores(depth_errors(complete(example), example.depth) for example in shown(frames, 1, label))
 
 
 def baselines() -> dict[str, Callable[[Example], np.ndarray]]:
@@ -100,14 +112,11 @@ def baselines() -> dict[str, Callable[[Example], np.ndarray]]:
         both = PaddedPoints(*map(np.concatenate, zip(example.points, example.further_points, strict=True)))
         return complete_depth(example.image, *given_points(example._replace(points=both))).depth
 
-    return {name: partial(interpolated, name) for name in BASELINES} | {"shipped, given 225 points": with_all_points}
+    return {name: partial(interpolated, name) for name in BASELINES} | {"compact, given 225 points": with_all_points}
 
 
-def over_frames(score_example: Callable[[Example], Scores], frames: FrameSet, channels: int, label: str) -> Scores:
-    """Mean scores, and the median time, which leaves compilation out."""
-    examples = track(protocol_examples(frames, channels), label, len(frames), console=Console(stderr=True))
-    rows = [score_example(example) for example in examples]
-    return mean_scores(rows) | {"ms": statistics.median(row["ms"] for row in rows)}
+def shown(frames: FrameSet, channels: int, label: str) -> Iterable[Example]:
+    return track(protocol_examples(frames, channels), label, len(frames), console=Console(stderr=True))
 
 
 def given_points(example: Example) -> tuple[np.ndarray, np.ndarray]:
@@ -122,8 +131,12 @@ def describe(network: Network) -> str:
 
 def table(rows: dict[str, Scores], columns: dict[str, str]) -> str:
     lines = [["Method", *columns.values()], ["---"] * (len(columns) + 1)]
-    lines += [[name, *(f"{row[key]:.{0 if key == 'ms' else 3}f}" for key in columns)] for name, row in rows.items()]
+    lines += [[name, *(cell(row, key) for key in columns)] for name, row in rows.items()]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def cell(row: Scores, key: str) -> str:
+    return f"{row[key]:.{0 if key == 'ms' else 3}f}" if key in row else ""
 
 
 if __name__ == "__main__":

@@ -27,6 +27,13 @@ def test_a_network_survives_its_file(tmp_path):
     np.testing.assert_equal({name: np.asarray(w) for name, w in loaded.weights.items()}, network.weights)
 
 
+@pytest.mark.parametrize(("revision", "planes"), [(1, 2), (2, 3)])
+def test_each_revision_of_the_paper_preset_keeps_its_own_input(tmp_path, revision, planes):
+    save_network(initialize_network(NetworkConfig("paper", revision=revision)), tmp_path / "w.safetensors")
+    assert (b"revision" in (tmp_path / "w.safetensors").read_bytes()[:20_000]) == (revision > 1)
+    assert load_network(tmp_path / "w.safetensors").weights["unet.stem.kernel"].shape == (4 * planes, 16)
+
+
 def test_the_shipped_file_is_small_and_passes_the_checks_of_any_other():
     assert SHIPPED_WEIGHTS.stat().st_size < 5e6
     assert load_network(SHIPPED_WEIGHTS).config == NetworkConfig("compact", 1, True, 32)
@@ -47,6 +54,7 @@ FAULTS = {
     "newer": (file_with(format_version=2, config={"future": 1}), "version is 2.*Upgrade"),
     "unknown setting": (file_with(config={"width": 1}), "configuration is damaged"),
     "unknown preset": (file_with(config={"preset": "huge"}), "preset is 'huge'"),
+    "unknown revision": (file_with(config={"revision": 2}), "revision is 2"),
     "bad factor": (file_with(scale_factor=-1), "scale_factor"),
     "other shapes": (file_with(config={"channels": 3}), r"unet.stem.kernel is float32 \(26, 32\)"),
     "missing tensor": (file_with(dict(list(WEIGHTS.items())[1:])), "is absent"),

@@ -131,6 +131,13 @@ def test_fine_tuning_starts_from_the_given_weights(command, unbroken, tmp_path):
     assert logged(tmp_path, "training", "loss")[2] < logged(unbroken, "training", "loss")[2] - 0.1
 
 
+def test_a_recipe_without_a_network_takes_that_of_the_given_weights(pairs, unbroken, tmp_path):
+    (tmp_path / "recipe.toml").write_text(RECIPE.replace("network = {code_size = 1}", ""))
+    paths = ["--data", pairs, "--out", tmp_path / "out", "--init-weights", unbroken / "weights.safetensors"]
+    assert main(["train", str(tmp_path / "recipe.toml"), *map(str, paths)]) == 0
+    assert load_network(tmp_path / "out" / "weights.safetensors").config.code_size == 1
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [

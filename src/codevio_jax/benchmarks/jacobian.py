@@ -1,6 +1,6 @@
 """Three ways to the code Jacobian of the whole map, and the error of finite differences against their step."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from codevio_jax.benchmarks.network import Subject, Timing, measure, measure_in_turn, timing_table
+from codevio_jax.benchmarks.network import Subject
+from codevio_jax.benchmarks.timing import Ratio, Timing, measure, measure_in_turn, time_ratio, timing_table
 from codevio_jax.depth import MAP_SIZE, Conditioning, Network, code_jacobian, condition, decode
 from codevio_jax.depth.jacobian import DEFAULT_STEP, finite_differences
 from codevio_jax.errors import InputError
@@ -25,6 +26,7 @@ class JacobianBenchmark:
     subject: Subject
     timings: dict[str, Timing]
     """For `fd`, `jacfwd` and `reverse`, the last extrapolated to the whole map."""
+    fd_over_jacfwd: Ratio
     relative_error: float
     """Frobenius norm of finite differences less `jacfwd`, over that of `jacfwd`."""
     reverse_relative_error: float
@@ -36,6 +38,8 @@ class JacobianBenchmark:
             "format_version": 1,
             **self.subject.as_dict(),
             **{f"{name}_ms": timing.median_ms for name, timing in self.timings.items()},
+            "fd_over_jacfwd": self.fd_over_jacfwd.median,
+            "fd_over_jacfwd_interval": [self.fd_over_jacfwd.low, self.fd_over_jacfwd.high],
             "reverse_extrapolated_from_rows": _REVERSE_ROWS,
             "rows": MAP_SIZE**2,
             "step": DEFAULT_STEP,
@@ -47,37 +51,46 @@ class JacobianBenchmark:
 
     def text(self) -> str:
         labels = {"fd": "Finite differences", "jacfwd": "Forward mode (jacfwd)", "reverse": "Reverse mode"}
-        fd, jacfwd, reverse = (self.timings[name].median_ms for name in labels)
-        sweep = [f"{'step':>8}" + "".join(f"{name:>20}" for name in self.sweep)]
-        for step, *errors in zip(STEPS, *self.sweep.values(), strict=True):
-            sweep.append(f"{step:8.3g}" + "".join(f"{error:20.1e}" for error in errors))
+        ratio = self.fd_over_jacfwd
+        speed_up = self.timings["reverse"].median_ms / self.timings["fd"].median_ms
         paragraphs = [
             self.subject.text(),
             timing_table({label: self.timings[name] for name, label in labels.items()}),
             f"Reverse mode is extrapolated from {_REVERSE_ROWS} of {MAP_SIZE**2} rows; its memory is theirs.\n"
-            f"Finite differences take {fd / jacfwd:.2f} x the time of jacfwd, and are {reverse / fd:.0f} x faster than "
-            f"reverse mode.\nRelative error against jacfwd: {self.relative_error:.1e} at the step of {DEFAULT_STEP}.",
-            "Relative error of finite differences against the exact derivative:\n" + "\n".join(sweep),
+            f"Finite differences take {ratio.median:.2f} x the time of jacfwd (95 % interval: {ratio.low:.2f} to "
+            f"{ratio.high:.2f}), and are {speed_up:.0f} x faster than reverse mode.\n"
+            f"Relative error against jacfwd: {self.relative_error:.1e} at the step of {DEFAULT_STEP}.",
         ]
-        return "\n\n".join(paragraphs)
+        return "\n\n".join([*paragraphs, self._sweep_text()] if self.sweep else paragraphs)
+
+    def _sweep_text(self) -> str:
+        lines = ["Relative error of finite differences against the exact derivative:"]
+        lines.append(f"{'step':>8}" + "".join(f"{name:>20}" for name in self.sweep))
+        for step, *errors in zip(STEPS, *self.sweep.values(), strict=True):
+            lines.append(f"{step:8.3g}" + "".join(f"{error:20.1e}" for error in errors))
+        return "\n".join(lines)
 
 
-def benchmark_jacobian(subject: Subject, repeats: int) -> JacobianBenchmark:
+def benchmark_jacobian(subject: Subject, repeats: int, sweep: bool = True) -> JacobianBenchmark:
     rng = np.random.default_rng(0)
     code = rng.standard_normal(subject.network.config.code_size, np.float32)
     rows = rng.choice(MAP_SIZE**2, _REVERSE_ROWS, replace=False).astype(np.int32)
     network, code, rows = jax.device_put((subject.network, code, rows), subject.device)
-    arguments = (network, jax.jit(condition)(network, subject.image, *subject.points), code)
-    calls: dict = {"fd": partial(code_jacobian, method="fd"), "jacfwd": partial(code_jacobian, method="jacfwd")}
-    forward = measure_in_turn({name: (function, arguments) for name, function in calls.items()}, repeats)
-    (fd_timing, fd), (exact_timing, exact) = forward["fd"], forward["jacfwd"]
-    reverse_timing, reverse = measure(_reverse_rows, (*arguments, rows), repeats)
+    conditioning = jax.jit(condition)(network, subject.image, *subject.points)
+    arguments = (replace(network, backbone=None), conditioning, code)
+    methods: dict = {"fd": partial(code_jacobian, method="fd"), "jacfwd": partial(code_jacobian, method="jacfwd")}
+    fd, exact = measure_in_turn(methods, arguments, repeats).values()
+    # A third of the rounds: no figure hangs on its last few per cent.
+    reverse = measure(_reverse_rows, (*arguments, rows), -(-repeats // 3))
+    whole_reverse = reverse.timing.scaled(MAP_SIZE**2 / _REVERSE_ROWS)
+    exact_rows = np.reshape(exact.result, (MAP_SIZE**2, -1))[np.asarray(rows)]
     return JacobianBenchmark(
-        subject,
-        {"fd": fd_timing, "jacfwd": exact_timing, "reverse": reverse_timing.scaled(MAP_SIZE**2 / _REVERSE_ROWS)},
-        _relative_error(fd, exact),
-        _relative_error(reverse, np.reshape(exact, (MAP_SIZE**2, -1))[np.asarray(rows)]),
-        sweep_steps(*arguments),
+        subject=subject,
+        timings={"fd": fd.timing, "jacfwd": exact.timing, "reverse": whole_reverse},
+        fd_over_jacfwd=time_ratio(fd.rounds_ms, exact.rounds_ms),
+        relative_error=_relative_error(fd.result, exact.result),
+        reverse_relative_error=_relative_error(reverse.result, exact_rows),
+        sweep=sweep_steps(*arguments) if sweep else {},
     )
 
 

@@ -1,9 +1,6 @@
 """Time of each thing that a keyframe asks of the network."""
 
 import os
-import statistics
-import time
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +9,7 @@ import cv2
 import jax
 import numpy as np
 
+from codevio_jax.benchmarks.timing import Timing, measure, timing_table
 from codevio_jax.depth import (
     MAP_SIZE,
     MAX_POINTS,
@@ -20,32 +18,16 @@ from codevio_jax.depth import (
     code_jacobian,
     condition,
     decode,
-    load_network,
 )
 from codevio_jax.depth.config import DEFAULT_POINT_SIGMA
 from codevio_jax.depth.network import initialize_network
+from codevio_jax.depth.weights import read_network, with_backbone
 from codevio_jax.errors import InputError
 from codevio_jax.runtime.devices import find_device
 from codevio_jax.training.examples import PROTOCOL_POINTS, PaddedPoints, depths_at, pad_points
 from codevio_jax.training.rooms import random_room
 
 _TRACKED_PIXELS = 200
-
-
-@dataclass(frozen=True)
-class Timing:
-    """Of one compiled function. Every repeat waits for its result, and the warm-up is left out."""
-
-    median_ms: float
-    fastest_ms: float
-    slowest_ms: float
-    compile_s: float
-    peak_mb: float
-    """Arguments, results and scratch space, as the compiler laid them out."""
-
-    def scaled(self, factor: float) -> "Timing":
-        median_ms, fastest_ms, slowest_ms = (factor * ms for ms in (self.median_ms, self.fastest_ms, self.slowest_ms))
-        return Timing(median_ms, fastest_ms, slowest_ms, self.compile_s, self.peak_mb)
 
 
 @dataclass(frozen=True)
@@ -104,16 +86,16 @@ def benchmark_network(subject: Subject, repeats: int) -> NetworkBenchmark:
     def rows(network: Network, conditioning: Any, zero: jax.Array, pixels: jax.Array) -> jax.Array:
         return code_jacobian(network, conditioning, zero, pixels=pixels)
 
-    timings["zero_code"], _ = measure(at_zero_code, (network, inputs, zero), repeats)
-    timings["condition"], conditioning = measure(condition, (network, *inputs), repeats)
-    timings["decode"], _ = measure(decode, (network, conditioning, zero), repeats)
-    timings["jacobian_rows"], _ = measure(rows, (network, conditioning, zero, pixels), repeats)
+    timings["zero_code"], _, _ = measure(at_zero_code, (network, inputs, zero), repeats)
+    timings["condition"], conditioning, _ = measure(condition, (network, *inputs), repeats)
+    timings["decode"], _, _ = measure(decode, (network, conditioning, zero), repeats)
+    timings["jacobian_rows"], _, _ = measure(rows, (network, conditioning, zero, pixels), repeats)
     return NetworkBenchmark(subject, timings)
 
 
 def choose_subject(weights: Path | None, preset: str | None, code_size: int | None, device: str | None) -> Subject:
     """The trained network if it has the asked shape, else an untrained one, which takes the same time."""
-    network = load_network(weights)
+    network = read_network(weights or ("large-grey" if preset == "large" else None))
     changes: dict[str, Any] = {"preset": preset, "code_size": code_size}
     config = NetworkConfig(
         **asdict(network.config) | {key: value for key, value in changes.items() if value is not None}
@@ -121,44 +103,8 @@ def choose_subject(weights: Path | None, preset: str | None, code_size: int | No
     trained = config == network.config
     if weights is not None and not trained:
         raise InputError(f"{weights}: holds {network.config}. Leave out --preset and --code-size, or --weights.")
-    return Subject(network if trained else initialize_network(config), trained, find_device(device or ""), *_scene())
-
-
-def measure(function: Callable, arguments: tuple, repeats: int) -> tuple[Timing, Any]:
-    """Compile, warm up and time a function. Returns its result too."""
-    return measure_in_turn({"only": (function, arguments)}, repeats)["only"]
-
-
-def measure_in_turn(calls: dict[str, tuple[Callable, tuple]], repeats: int) -> dict[str, tuple[Timing, Any]]:
-    """`measure` for functions that are to be compared: they take turns, so that a busy moment slows them alike."""
-    if repeats < 1:
-        raise InputError(f"--repeats is {repeats}. Give at least 1.")
-    compiled, compile_s, results = {}, {}, {}
-    for name, (function, arguments) in calls.items():
-        start = time.perf_counter()
-        compiled[name] = jax.jit(function).lower(*arguments).compile()
-        compile_s[name] = time.perf_counter() - start
-        results[name] = jax.block_until_ready(compiled[name](*arguments))
-    times_ms: dict[str, list[float]] = {name: [] for name in calls}
-    for name in list(calls) * repeats:
-        start = time.perf_counter()
-        jax.block_until_ready(compiled[name](*calls[name][1]))
-        times_ms[name].append(1e3 * (time.perf_counter() - start))
-    return {
-        name: (
-            Timing(statistics.median(ms), min(ms), max(ms), compile_s[name], _peak_mb(compiled[name])),
-            results[name],
-        )
-        for name, ms in times_ms.items()
-    }
-
-
-def timing_table(timings: dict[str, Timing]) -> str:
-    lines = [f"{'':26}{'median ms':>11}{'fastest':>11}{'slowest':>11}{'compile s':>11}{'peak MB':>9}"]
-    for label, t in timings.items():
-        times = "".join(f"{ms:11.2f}" for ms in (t.median_ms, t.fastest_ms, t.slowest_ms, t.compile_s))
-        lines.append(f"{label:26}{times}{t.peak_mb:9.1f}")
-    return "\n".join(lines)
+    place = find_device(device or "")
+    return Subject(with_backbone(network if trained else initialize_network(config)), trained, place, *_scene())
 
 
 def use_one_core() -> None:
@@ -166,11 +112,6 @@ def use_one_core() -> None:
     if not hasattr(os, "sched_setaffinity"):
         raise InputError("--one-thread works only on Linux. Leave it out.")
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-
-
-def _peak_mb(compiled: Any) -> float:
-    memory = compiled.memory_analysis()
-    return (memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes) / 1e6
 
 
 def _scene() -> tuple[np.ndarray, PaddedPoints]:

@@ -15,6 +15,8 @@ class JacobianOptions(NetworkOptions):
 
     plot: Path | None = None
     """Draw the error against the step into this .png, .svg or .pdf file."""
+    no_sweep: bool = False
+    """Leave out the sweep, which takes minutes for the paper preset."""
 
 
 def main(arguments: list[str]) -> None:
@@ -23,7 +25,7 @@ def main(arguments: list[str]) -> None:
 
     from codevio_jax.benchmarks.jacobian import benchmark_jacobian, plot_sweep
 
-    result = benchmark_jacobian(options.subject(), options.repeats)
+    result = benchmark_jacobian(options.subject(), options.repeats, sweep=bool(options.plot) or not options.no_sweep)
     print(json.dumps(result.as_dict()) if options.json else result.text())
     if options.plot:
         plot_sweep(result.sweep, options.plot)

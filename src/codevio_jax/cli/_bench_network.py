@@ -16,9 +16,9 @@ class NetworkOptions:
     """Time the network: depth at the zero code, its two halves, and the Jacobian at tracked pixels."""
 
     weights: Path | None = None
-    """Another trained network."""
-    preset: Literal["compact", "paper"] | None = None
-    """Another architecture, with untrained weights."""
+    """Another trained network: a file, or a shipped one's name."""
+    preset: Literal["compact", "large", "paper"] | None = None
+    """Another architecture: large with the weights of large-grey, or paper with untrained ones."""
     code_size: int | None = None
     """Another size of code, with untrained weights."""
     device: str | None = None
@@ -26,7 +26,7 @@ class NetworkOptions:
     one_thread: bool = False
     """Use one CPU core."""
     repeats: int = 30
-    """Timed calls of each function."""
+    """Rounds of timing. In each, every function runs for at least 0.1 s."""
     json: bool = False
     """Print one JSON object."""
 

@@ -14,8 +14,8 @@ from codevio_jax.settings_file import read_toml
 class EstimatorOptions:
     no_depth: bool = False
     """Poses only: a plain MSCKF, with no network loaded."""
-    weights: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None
-    """Another trained network."""
+    weights: Annotated[Path | None, tyro.conf.arg(metavar="FILE|NAME")] = None
+    """Another trained network: a file, or large-grey."""
     jacobian: Annotated[Literal["fd", "jacfwd"] | None, tyro.conf.arg(metavar="{fd,jacfwd}")] = None
     """How the code Jacobian is computed. Default: fd."""
     config: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None

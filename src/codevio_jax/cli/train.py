@@ -1,6 +1,7 @@
 """`codevio train`"""
 
 import logging
+import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,9 @@ import tyro
 from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._runtime import use_compilation_cache
 from codevio_jax.settings_file import read_toml
+from codevio_jax.text_files import read_text
+
+_MOST_CHARACTERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -22,8 +26,10 @@ class Options:
     """A folder of image and depth pairs, NYUv2's h5 tree, or nyu_depth_v2 as TensorFlow Datasets prepared it."""
     out: Path
     """The folder for weights.safetensors, checkpoints, metrics.jsonl and pictures."""
-    init_weights: Annotated[str | None, tyro.conf.arg(metavar="FILE|shipped")] = None
-    """Start from these weights, or with `shipped` from the package's own."""
+    init_weights: Annotated[str | None, tyro.conf.arg(metavar="FILE|NAME")] = None
+    """Start from these weights, or from a shipped network such as compact or large-grey."""
+    feature_cache: Path | None = None
+    """Where a `large` network keeps its encoder's features, 0.8 MB a view. Runs may share it. Default: OUT/features."""
     depth_scale: float | None = None
     """Units of an integer depth image in one metre. Wins over the recipe's, which by default is 1000."""
     steps: int | None = None
@@ -42,7 +48,7 @@ def main(arguments: list[str]) -> None:
     # Orbax's logging would give the root logger a handler, which would print every message a second time.
     logging.getLogger().addHandler(logging.NullHandler())
 
-    from codevio_jax.depth.weights import SHIPPED_WEIGHTS
+    from codevio_jax.depth.weights import SHIPPED_WEIGHTS, read_network
     from codevio_jax.training.hosts import join_hosts
     from codevio_jax.training.loop import train
     from codevio_jax.training.recipe import Recipe
@@ -54,8 +60,17 @@ def main(arguments: list[str]) -> None:
         recipe = replace(recipe, optimizer=replace(recipe.optimizer, steps=options.steps))
     named = options.init_weights
     init_weights = None if named is None else SHIPPED_WEIGHTS if named == "shipped" else Path(named)
+    if init_weights is not None and "network" not in tomllib.loads(read_text(options.recipe, _MOST_CHARACTERS)):
+        recipe = replace(recipe, network=read_network(init_weights).config)
     use_compilation_cache()
     join_hosts(options.coordinator, options.hosts, options.host_index)
     with progress_bar("Training") as progress:
-        weights = train(recipe, options.data, options.out, init_weights=init_weights, progress=progress)
+        weights = train(
+            recipe,
+            options.data,
+            options.out,
+            init_weights=init_weights,
+            feature_folder=options.feature_cache,
+            progress=progress,
+        )
     print(f"Weights: {weights}")

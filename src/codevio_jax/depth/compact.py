@@ -1,6 +1,7 @@
 """The `compact` preset: both streams, sized to train and to run on a CPU."""
 
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +25,10 @@ from codevio_jax.depth.resampling import (
     space_to_depth,
 )
 
-_CELL = 4  # pixels a side in each cell of the finest feature map
-_FINE = MAP_SIZE // _CELL
-_COARSE = _FINE // 2
-_WIDTHS = (32, 64, 96, 128)  # channels at 56, 28, 14 and 7 cells a side
+CELL = 4  # pixels a side in each cell of the finest feature map
+FINE = MAP_SIZE // CELL
+_COARSE = FINE // 2
+WIDTHS = (32, 64, 96, 128)  # channels at 56, 28, 14 and 7 cells a side
 _BLOCKS_DOWN = (1, 1, 2, 2)
 _EMBEDDING = 6  # learned dimensions of the covariance function, besides x and y
 
@@ -36,21 +37,26 @@ class UNet(nnx.Module):
     """The first stream: features of the image and of the interpolated points, with additive skips."""
 
     def __init__(self, inputs: int, rng: np.random.Generator) -> None:
-        self.stem = Pointwise(inputs, _WIDTHS[0], rng)
+        self.stem = Pointwise(inputs, WIDTHS[0], rng)
         self.down = nnx.List(
             nnx.List(Block(width, 3, rng) for _ in range(count))
-            for width, count in zip(_WIDTHS, _BLOCKS_DOWN, strict=True)
+            for width, count in zip(WIDTHS, _BLOCKS_DOWN, strict=True)
         )
-        self.shrink = nnx.List(Pointwise(4 * fine, coarse, rng) for fine, coarse in pairwise(_WIDTHS))
-        self.context = Pointwise(_WIDTHS[-1], _WIDTHS[-1], rng, gain=0.3)
-        self.grow = nnx.List(Pointwise(coarse, fine, rng, gain=0.7) for fine, coarse in pairwise(_WIDTHS))
-        self.blur = nnx.List(EdgeAwareBlur(width, rng) for width in _WIDTHS[:2])
-        self.up = nnx.List(Block(width, 3, rng) for width in _WIDTHS[:-1])
+        self.shrink = nnx.List(Pointwise(4 * fine, coarse, rng) for fine, coarse in pairwise(WIDTHS))
+        self.context = Pointwise(WIDTHS[-1], WIDTHS[-1], rng, gain=0.3)
+        self.grow = nnx.List(Pointwise(coarse, fine, rng, gain=0.7) for fine, coarse in pairwise(WIDTHS))
+        self.blur = nnx.List(EdgeAwareBlur(width, rng) for width in WIDTHS[:2])
+        self.up = nnx.List(Block(width, 3, rng) for width in WIDTHS[:-1])
 
-    def __call__(self, planes: Float[Array, "fine fine inputs"], brightness: Array) -> Float[Array, "fine fine c"]:
+    def __call__(
+        self, planes: Float[Array, "fine fine inputs"], brightness: Array, guidance: tuple[Array, ...] = ()
+    ) -> Float[Array, "fine fine c"]:
+        """`guidance` is added on the way down, from the finest level on."""
         x, skips = self.stem(planes), []
         for level, blocks in enumerate(self.down):
             x = self.shrink[level - 1](space_to_depth(x, 2)) if level else x
+            if level < len(guidance):
+                x += guidance[level]
             for block in blocks:
                 x = block(x)
             skips.append(x)
@@ -85,31 +91,35 @@ class Encoder(nnx.Module):
 class CompactCvae(nnx.Module):
     """The UNet predicts a mean and a covariance; the points correct the mean, and the code spans what is left."""
 
-    def __init__(self, config: NetworkConfig, rng: np.random.Generator) -> None:
-        width = _WIDTHS[0]
+    def __init__(self, config: NetworkConfig, rng: np.random.Generator, unet: nnx.Module | None = None) -> None:
+        width = WIDTHS[0]
         self.code_size = config.code_size
-        self.unet = UNet(_CELL**2 * config.channels + 3 + PLANE_COUNT, rng)
+        self.unet: Any = unet or UNet(CELL**2 * config.channels + 3 + PLANE_COUNT, rng)
         self.prior_head = Pointwise(width, 3 + _EMBEDDING, rng, gain=0.2)
         self.point_hidden = Pointwise(width + 5, width, rng)
         self.point_head = Pointwise(width, 2 + _EMBEDDING, rng, gain=0.2)
         self.kernel_shape = nnx.Param(np.zeros(2, np.float32))
         self.feedback = Pointwise(3, width, rng, gain=0.5)
         self.refine = Block(width, 3, rng)
-        self.map_head = Pointwise(width, _CELL**2 + 3, rng, gain=0.05)
+        self.map_head = Pointwise(width, CELL**2 + 3, rng, gain=0.05)
         self.encoder = Encoder(rng)
 
     def condition(self, image: Float[Array, "size size channels"], points: Points) -> Conditioning:
-        planes = point_planes(points, _FINE)
-        cells = space_to_depth(image, _CELL)
-        features = self.unet(jnp.concatenate([_image_planes(cells), planes], axis=-1), cells.mean(axis=-1))
-        mean, modes = self._fit_points(features, points)
+        planes = point_planes(points, FINE)
+        cells = space_to_depth(image, CELL)
+        features = self.unet(jnp.concatenate([image_planes(cells), planes], axis=-1), cells.mean(axis=-1))
+        return self._finish(features, points, smooth=planes[..., 0] / 3)
+
+    def _finish(self, features: Array, points: Points, smooth: Array, guess: Array | None = None) -> Conditioning:
+        """`smooth` is a plain estimate of the map, for comparison. `guess` is added to the mean before any point."""
+        mean, modes = self._fit_points(features, points, guess)
         # The last block sees what the points did, and how much doubt they left.
         doubt = 0.5 * jnp.log(jnp.sum(modes**2, axis=-1) + 1e-5)
-        feedback = jnp.stack([3 * mean, 10 * mean - planes[..., 0] * (10 / 3), enlarge(doubt, _FINE) + 3], axis=-1)
+        feedback = jnp.stack([3 * mean, 10 * (mean - smooth), enlarge(doubt, FINE) + 3], axis=-1)
         head = self.map_head(normalize(self.refine(features + self.feedback(feedback))))
         detail, (shift, log_scale, gain) = head[..., 3:], jnp.moveaxis(head[..., :3], -1, 0)
-        offset = enlarge(mean + 0.1 * shift, MAP_SIZE) + 0.05 * depth_to_space(detail, _CELL)
-        log_scale = jnp.clip(log_scale + 0.5 * enlarge(doubt, _FINE) - 1.3, -6.0, 1.0)
+        offset = enlarge(mean + 0.1 * shift, MAP_SIZE) + 0.05 * depth_to_space(detail, CELL)
+        log_scale = jnp.clip(log_scale + 0.5 * enlarge(doubt, FINE) - 1.3, -6.0, 1.0)
         return Conditioning(enlarge(jnp.exp(log_scale), MAP_SIZE), offset + points.reference, (modes, jnp.tanh(gain)))
 
     def decode(self, conditioning: Conditioning, code: Float[Array, " code"]) -> Float[Array, "size size"]:
@@ -120,7 +130,7 @@ class CompactCvae(nnx.Module):
         """`sample_map(decode(...), pixels)`, without forming the map."""
         inside = jnp.clip(jnp.nan_to_num(pixels), 0, MAP_SIZE - 1)
         (columns, across), (rows, down) = (_fine_shares(inside[:, axis]) for axis in (0, 1))
-        around = self._change(conditioning, code).ravel()[rows[:, None] * _FINE + columns[None]]
+        around = self._change(conditioning, code).ravel()[rows[:, None] * FINE + columns[None]]
         change = sum(down[i] * across[j] * around[i, j] for i in range(3) for j in range(3))
         return sample_map(conditioning.offset, pixels) + change
 
@@ -137,25 +147,30 @@ class CompactCvae(nnx.Module):
 
     def _change(self, conditioning: Conditioning, code: Array) -> Float[Array, "fine fine"]:
         modes, gain = conditioning.skips
-        coarse = enlarge(modes @ code, _FINE)
+        coarse = enlarge(modes @ code, FINE)
         return coarse + coarse * gain
 
-    def _fit_points(self, features: Array, points: Points) -> tuple[Array, Array]:
+    def _fit_points(self, features: Array, points: Points, guess: Array | None) -> tuple[Array, Array]:
         """The mean map given the points, and the code's modes."""
         features = normalize(features)
         prior = self.prior_head(features)
         mean, log_importance, description = 0.3 * prior[..., 0], prior[..., 1], prior[..., 2:]
-        at_points = sample_map(features, (points.pixels + 0.5) / _CELL - 0.5)
+        cells = (points.pixels + 0.5) / CELL - 0.5
+        at_points = sample_map(features, cells)
         prior_at_points = self.prior_head(at_points)
-        residuals = jnp.where(points.valid, points.values - 0.3 * prior_at_points[:, 0], 0.0)
+        expected = 0.3 * prior_at_points[:, 0]
+        if guess is not None:
+            mean += guess
+            expected += sample_map(guess, cells)
+        residuals = jnp.where(points.valid, points.values - expected, 0.0)
         process = self._process(at_points, prior_at_points[:, 2:], residuals, points)
-        fine = self._sites(description, cell_centres(_FINE))
+        fine = self._sites(description, cell_centres(FINE))
         coarse = self._sites(halve(description), cell_centres(_COARSE))
         probes = self._sites(halve(halve(description)), cell_centres(_COARSE // 2))
         importance = jnp.exp(2 * jnp.tanh(halve(halve(log_importance - mean)) / 2)).ravel()
         with jax.default_matmul_precision("highest"):
             mean_weights, anchors, mode_weights = posterior(process, residuals, probes, importance, self.code_size)
-            mean += process.spread(fine, process.points, mean_weights).reshape(_FINE, _FINE)
+            mean += process.spread(fine, process.points, mean_weights).reshape(FINE, FINE)
             return mean, process.spread(coarse, anchors, mode_weights).reshape(_COARSE, _COARSE, -1)
 
     def _process(self, features: Array, description: Array, residuals: Array, points: Points) -> Process:
@@ -176,19 +191,19 @@ class CompactCvae(nnx.Module):
         return Sites(embedding, amplitude, jnp.ones_like(amplitude))
 
 
-def _image_planes(cells: Array) -> Array:
+def image_planes(cells: Array) -> Array:
     """Each cell's pixels, how much texture it has, and where it lies."""
     level = cells.mean(axis=-1, keepdims=True)
     contrast = jnp.sqrt(jnp.mean((cells - level) ** 2, axis=-1, keepdims=True) + 4e-4)
     # Faint edges are often depth edges, so texture is lifted against brightness.
     lifted = 0.5 * level + (cells - level) / jnp.sqrt(contrast) * 2
-    return jnp.concatenate([lifted, jnp.log(contrast) + 2.3, 3 * (cell_centres(_FINE) - 0.5)], axis=-1)
+    return jnp.concatenate([lifted, jnp.log(contrast) + 2.3, 3 * (cell_centres(FINE) - 0.5)], axis=-1)
 
 
 def _fine_shares(coordinates: Float[Array, " n"]) -> tuple[Array, Float[Array, "3 n"]]:
     """Along one axis, the three fine cells that a bilinear sample of the enlarged map can touch, and their shares."""
     pixel = jnp.floor(coordinates)
-    before, after = (jnp.clip((p[None] + 0.5) / _CELL - 0.5, 0, _FINE - 1) for p in (pixel, pixel + 1))
-    cells = jnp.minimum(jnp.floor(before), _FINE - 3) + jnp.arange(3, dtype=pixel.dtype)[:, None]
+    before, after = (jnp.clip((p[None] + 0.5) / CELL - 0.5, 0, FINE - 1) for p in (pixel, pixel + 1))
+    cells = jnp.minimum(jnp.floor(before), FINE - 3) + jnp.arange(3, dtype=pixel.dtype)[:, None]
     from_before, from_after = (jnp.maximum(0, 1 - jnp.abs(cell - cells)) for cell in (before, after))
     return cells.astype(jnp.int32), from_before + (coordinates - pixel)[None] * (from_after - from_before)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from codevio_jax.depth.config import MAP_SIZE
 
-_TYPICAL_DEPTH_M = 2.5
+TYPICAL_DEPTH_M = 2.5
 _SIGMA_RANGE = (0.003, 3.0)
 
 
@@ -55,7 +55,7 @@ def normalize_points(pixels: Array, depths: Array, sigmas: Array, valid: Array) 
     pixels, depths, sigmas = (jnp.asarray(array, jnp.float32) for array in (pixels, depths, sigmas))
     inside = jnp.all((pixels >= -0.5) & (pixels <= MAP_SIZE - 0.5), axis=1)
     valid = jnp.asarray(valid, bool) & inside & jnp.isfinite(depths) & (depths > 0) & jnp.isfinite(sigmas)
-    values = -jnp.log(jnp.where(valid, depths, _TYPICAL_DEPTH_M))
+    values = -jnp.log(jnp.where(valid, depths, TYPICAL_DEPTH_M))
     # With no valid point every value is the typical one, and so is the median.
     reference = jnp.nanmedian(jnp.where(valid | ~valid.any(), values, jnp.nan))
     return Points(

@@ -47,7 +47,7 @@ def interpolate(points: Points, side: int) -> Float[Array, "side side"]:
 def disagreement(points: Points) -> Float[Array, " n"]:
     """How far each point lies from its neighbours' depth: large at an edge, and for an outlier."""
     weights = _nearness(points.places, points) * (1 - jnp.eye(len(points.valid), dtype=jnp.float32))
-    return points.values - weights @ (_trust(points) * points.values) / (weights @ _trust(points) + 1e-3)
+    return points.values - weights @ (trust(points) * points.values) / (weights @ trust(points) + 1e-3)
 
 
 def point_planes(points: Points, side: int) -> Float[Array, "side side planes"]:
@@ -56,7 +56,7 @@ def point_planes(points: Points, side: int) -> Float[Array, "side side planes"]:
     with jax.default_matmul_precision("highest"):
         smooth = enlarge(interpolate(points, side // 2), side).ravel()
         moments = jnp.stack([jnp.ones_like(values), values, values**2, disagreement(points), points.sigmas], axis=1)
-        sums = _nearness(cell_centres(side), points) @ (_trust(points)[:, None] * moments)
+        sums = _nearness(cell_centres(side), points) @ (trust(points)[:, None] * moments)
     total = sums[:, 0] + 1e-3
     nearest, square, odd, sigma = (sums[:, column] / total for column in range(1, 5))
     spread = jnp.sqrt(jnp.maximum(square - nearest**2, 0) + 1e-4)
@@ -67,7 +67,8 @@ def point_planes(points: Points, side: int) -> Float[Array, "side side planes"]:
     return jnp.stack(planes, axis=-1).reshape(side, side, PLANE_COUNT)
 
 
-def _trust(points: Points) -> Float[Array, " n"]:
+def trust(points: Points) -> Float[Array, " n"]:
+    """Each point's weight in an average: 1 if it is exact, 0 for an empty slot."""
     return points.valid.astype(jnp.float32) / (1 + (points.sigmas / 0.1) ** 2)
 
 

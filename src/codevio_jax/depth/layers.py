@@ -31,11 +31,14 @@ class Pointwise(nnx.Module):
 
 
 class Depthwise(nnx.Module):
-    """A spatial convolution of each channel alone. It starts near the identity."""
+    """A spatial convolution of each channel alone. It starts near the identity, or near a blur."""
 
-    def __init__(self, channels: int, side: int, rng: np.random.Generator) -> None:
+    def __init__(self, channels: int, side: int, rng: np.random.Generator, blur: bool = False) -> None:
         kernel = rng.standard_normal((side, side, channels), np.float32) / side
-        kernel[side // 2, side // 2] += 0.5
+        if blur:
+            kernel = 0.3 * kernel + np.float32(1 / side**2)
+        else:
+            kernel[side // 2, side // 2] += 0.5
         self.kernel = nnx.Param(kernel)
         self.training = False
 

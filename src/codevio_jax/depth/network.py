@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from codevio_jax.depth.paper import PaperCvae
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_RGB_SHAPE = (MAP_SIZE, MAP_SIZE, 3)
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +33,8 @@ class Network:
     scale_factor: ArrayLike = 1.0
     scale_exponent: ArrayLike = 1.0
     """With `scale_factor`, turns the UNet's Laplace scale s into factor * s**exponent. Fitted on held-out scenes."""
+    backbone: dict[str, Array] | None = None
+    """The `large` preset's frozen encoder. It is neither trained nor saved with `weights`."""
 
     def module(self, **attributes: bool) -> "CompactCvae | PaperCvae":
         """The Flax module with these weights, and with `attributes` set on the layers that have them."""
@@ -61,7 +64,26 @@ def condition(
         sigmas: (N,) standard deviation of each log depth.
         valid: (N,) which slots hold a point. Others may hold anything.
     """
-    conditioning = run_unet(network.module(), network.config, image, pixels, depths, sigmas, valid)
+    pretrained = pretrained_features(network, image)
+    return condition_on_features(network, pretrained, image, pixels, depths, sigmas, valid)
+
+
+def pretrained_features(network: Network, image: ArrayLike) -> Float[Array, "tokens features"] | None:
+    """What the frozen encoder makes of the image. None for a preset that has none."""
+    if network.config.preset != "large":
+        return None
+    from codevio_jax.depth.dinov2 import extract_features
+
+    if network.backbone is None:
+        raise ValueError("This `large` network has no encoder. Get it from load_network.")
+    return extract_features(network.backbone, jnp.broadcast_to(_levels(image, network.config.channels), _RGB_SHAPE))
+
+
+def condition_on_features(
+    network: Network, pretrained: ArrayLike | None, image: ArrayLike, *points: Any
+) -> Conditioning:
+    """`condition`, for a caller that has kept the image's `pretrained_features`."""
+    conditioning = run_unet(network.module(), network.config, pretrained, image, *points)
     factor, exponent = (jnp.asarray(value, jnp.float32) for value in (network.scale_factor, network.scale_exponent))
     return replace(conditioning, scale=factor * jnp.exp(exponent * jnp.log(conditioning.scale)))
 
@@ -80,23 +102,30 @@ def decode(
         return network.module().decode_at(conditioning, jnp.asarray(code, dtype), jnp.asarray(pixels, dtype))
 
 
-def run_unet(module: "CompactCvae | PaperCvae", config: NetworkConfig, image: ArrayLike, *points: Any) -> Conditioning:
+def run_unet(
+    module: "CompactCvae | PaperCvae",
+    config: NetworkConfig,
+    pretrained: ArrayLike | None,
+    image: ArrayLike,
+    *points: Any,
+) -> Conditioning:
     """`condition` on a module that the caller has set up, as training does."""
     pixels, depths, sigmas, valid = (jnp.asarray(array) for array in points)
     if not config.sparse or not len(valid):
         pixels, depths, sigmas, valid = jnp.zeros((1, 2)), jnp.ones(1), jnp.ones(1), jnp.zeros(1, bool)
-    return module.condition(_standardize(image, config.channels), normalize_points(pixels, depths, sigmas, valid))
+    levels = _levels(image, config.unet_channels)
+    without_exposure = (levels - levels.mean()) / (levels.std() + 4.0)
+    further = () if pretrained is None else (jnp.asarray(pretrained),)
+    return module.condition(without_exposure, normalize_points(pixels, depths, sigmas, valid), *further)
 
 
-def _standardize(image: ArrayLike, channels: int) -> Float[Array, "size size channels"]:
-    """The image with the network's channels, and with exposure taken out."""
+def _levels(image: ArrayLike, channels: int) -> Float[Array, "size size channels"]:
     levels = jnp.atleast_3d(jnp.asarray(image, jnp.float32))
-    if levels.shape not in ((MAP_SIZE, MAP_SIZE, 1), (MAP_SIZE, MAP_SIZE, 3)):
+    if levels.shape not in ((MAP_SIZE, MAP_SIZE, 1), _RGB_SHAPE):
         raise ValueError(f"The image has shape {levels.shape}. Resize it to {MAP_SIZE} x {MAP_SIZE}, grey or RGB.")
     if levels.shape[-1] > channels:
         levels = (levels @ _LUMA)[..., None]
-    levels = jnp.broadcast_to(levels, (MAP_SIZE, MAP_SIZE, channels))
-    return (levels - levels.mean()) / (levels.std() + 4.0)
+    return jnp.broadcast_to(levels, (MAP_SIZE, MAP_SIZE, channels))
 
 
 def _build(config: NetworkConfig, seed: int) -> "CompactCvae | PaperCvae":
@@ -105,6 +134,10 @@ def _build(config: NetworkConfig, seed: int) -> "CompactCvae | PaperCvae":
         from codevio_jax.depth.paper import PaperCvae
 
         return PaperCvae(config, rng)
+    if config.preset == "large":
+        from codevio_jax.depth.large import LargeCvae
+
+        return LargeCvae(config, rng)
     from codevio_jax.depth.compact import CompactCvae
 
     return CompactCvae(config, rng)

@@ -26,8 +26,10 @@ _BOTTLENECK = (7, 7, 64)
 class Separable(nnx.Module):
     """A depthwise and a pointwise convolution, with no activation."""
 
-    def __init__(self, inputs: int, outputs: int, side: int, rng: np.random.Generator, stride: int = 1) -> None:
-        self.spatial = Depthwise(inputs, side, rng)
+    def __init__(
+        self, inputs: int, outputs: int, side: int, rng: np.random.Generator, stride: int = 1, blur: bool = False
+    ) -> None:
+        self.spatial = Depthwise(inputs, side, rng, blur)
         self.mix = Pointwise(inputs, outputs, rng, gain=0.8)
         self.stride = stride
 
@@ -38,25 +40,30 @@ class Separable(nnx.Module):
 class FastDepth(nnx.Module):
     """The first stream: a MobileNet, then 5 x 5 separable convolutions with nearest upsampling and additive skips."""
 
-    def __init__(self, inputs: int, rng: np.random.Generator) -> None:
+    def __init__(self, inputs: int, revision: int, rng: np.random.Generator) -> None:
+        self.revision = revision
+        blur = revision > 1
         self.stem = Pointwise(4 * inputs, _ENCODER_WIDTHS[0], rng)
         self.down = nnx.List(
-            Separable(before, after, 3, rng, stride=2 if after in _HALVING_WIDTHS else 1)
+            Separable(before, after, 3, rng, stride=2 if after in _HALVING_WIDTHS else 1, blur=blur)
             for before, after in pairwise(_ENCODER_WIDTHS)
         )
-        self.up = nnx.List(Separable(*widths, 5, rng) for widths in pairwise((_ENCODER_WIDTHS[-1], *_DECODER_WIDTHS)))
+        self.up = nnx.List(
+            Separable(*widths, 5, rng, blur=blur) for widths in pairwise((_ENCODER_WIDTHS[-1], *_DECODER_WIDTHS))
+        )
         self.head = Pointwise(_DECODER_WIDTHS[-1], 1, rng, gain=0.1)
 
     def __call__(self, planes: Float[Array, "size size inputs"]) -> tuple[Array, dict[int, Array]]:
         """The log uncertainty, and the decoder's maps by their width."""
-        x, encoded, decoded = _activate(self.stem(space_to_depth(planes, 2))), {}, {}
+        activate = _activate_map if self.revision > 1 else _activate
+        x, encoded, decoded = activate(self.stem(space_to_depth(planes, 2))), {}, {}
         for layer, width in zip(self.down, _ENCODER_WIDTHS[1:], strict=True):
-            x = encoded[width] = _activate(layer(x))
+            x = encoded[width] = activate(layer(x))
         for layer, width in zip(self.up[:-1], _DECODER_WIDTHS[:-1], strict=True):
-            x = double(_activate(layer(x)))
+            x = double(activate(layer(x)))
             x = decoded[width] = x + encoded[width] if width in _UNET_SKIP_WIDTHS else x
         # A pointwise layer commutes with nearest upsampling, and is cheaper before it.
-        return double(self.head(_activate(self.up[-1](x))))[..., 0], decoded
+        return double(self.head(activate(self.up[-1](x))))[..., 0], decoded
 
 
 class Encoder(nnx.Module):
@@ -80,7 +87,9 @@ class LinearDecoder(nnx.Module):
 
     def __init__(self, code_size: int, rng: np.random.Generator) -> None:
         self.stem = Pointwise(code_size, math.prod(_BOTTLENECK), rng, gain=0.3)
-        self.up = nnx.List(Separable(*widths, 5, rng) for widths in pairwise((_BOTTLENECK[-1], *_DECODER_WIDTHS)))
+        self.up = nnx.List(
+            Separable(*widths, 5, rng, blur=True) for widths in pairwise((_BOTTLENECK[-1], *_DECODER_WIDTHS))
+        )
         self.head = Pointwise(_DECODER_WIDTHS[-1], 1, rng, gain=0.05)
 
     def __call__(self, code: Float[Array, " code"], skips: tuple[Array, ...]) -> Float[Array, "size size"]:
@@ -95,12 +104,16 @@ class PaperCvae(nnx.Module):
 
     def __init__(self, config: NetworkConfig, rng: np.random.Generator) -> None:
         self.sparse = config.sparse
-        self.unet = FastDepth(config.channels + config.sparse, rng)
+        self.revision = config.revision
+        point_planes = (2 if config.revision > 1 else 1) if config.sparse else 0
+        self.unet = FastDepth(config.channels + point_planes, config.revision, rng)
         self.encoder = Encoder(config.code_size, rng)
         self.decoder = LinearDecoder(config.code_size, rng)
 
     def condition(self, image: Float[Array, "size size channels"], points: Points) -> Conditioning:
-        log_scale, features = self.unet(jnp.dstack([image, _sparse_map(points)]) if self.sparse else image)
+        if self.sparse:
+            image = jnp.dstack([image, _point_planes(points) if self.revision > 1 else _sparse_map(points)])
+        log_scale, features = self.unet(image)
         scale = jnp.exp(jnp.clip(log_scale - 1.3, -6.0, 1.0))
         skips = tuple(features[width] for width in _VAE_SKIP_WIDTHS)
         return Conditioning(scale, jnp.full_like(scale, points.reference), skips)
@@ -120,14 +133,34 @@ def _activate(x: Array) -> Array:
     return jax.nn.relu(normalize(x))
 
 
+def _activate_map(x: Float[Array, "h w c"]) -> Float[Array, "h w c"]:
+    """Normalised over the whole map, as batch normalisation is. Cell by cell, a point would lose its size: its depth.
+
+    A little of each channel's mean is left, to carry what holds for the whole image.
+    """
+    x -= 0.9 * x.mean(axis=(0, 1), keepdims=True)
+    return jax.nn.relu(x * jax.lax.rsqrt(jnp.mean(x * x) + 1e-4))
+
+
 def _merge(x: Array, skips: tuple[Array, ...]) -> Array:
     """The additive and multiplicative skip, where the UNet has a map of this shape."""
     return next((x + skip + x * skip for skip in skips if skip.shape == x.shape), x)
 
 
-def _sparse_map(points: Points) -> Float[Array, "size size"]:
-    """Depth over its median at each point's pixel, and 0 elsewhere."""
-    x, y = jnp.clip(jnp.round(points.pixels), 0, MAP_SIZE - 1).astype(jnp.int32).T
+def _point_planes(points: Points) -> Float[Array, "size size 2"]:
+    """Where the points are, and their log inverse depth less its median. Their local sums give a mean depth."""
+    x, y = _nearest_pixels(points)
     # So few pixels are set that, at unit size, the image would drown them.
+    planes = jnp.stack([30 * points.valid.astype(jnp.float32), 200 * points.values], axis=1)
+    return jnp.zeros((MAP_SIZE, MAP_SIZE, 2), jnp.float32).at[y, x].add(planes)
+
+
+def _nearest_pixels(points: Points) -> Array:
+    return jnp.clip(jnp.round(points.pixels), 0, MAP_SIZE - 1).astype(jnp.int32).T
+
+
+def _sparse_map(points: Points) -> Float[Array, "size size"]:
+    """Revision 1's input: depth over its median at each point's pixel, and 0 elsewhere."""
+    x, y = _nearest_pixels(points)
     depths = jnp.where(points.valid, 5 * jnp.exp(-points.values), 0.0)
     return jnp.zeros((MAP_SIZE, MAP_SIZE), jnp.float32).at[y, x].max(depths)

@@ -34,11 +34,20 @@ def double(maps: Float[Array, "h w c"]) -> Float[Array, "rows columns c"]:
 
 def enlarge(plane: Float[Array, "side side"], size: int) -> Float[Array, "size size"]:
     """Bilinear upsampling of a square plane, as two matrix products."""
-    side = plane.shape[0]
-    source = np.clip((np.arange(size) + 0.5) * side / size - 0.5, 0, side - 1)
-    weights = np.maximum(0, 1 - np.abs(source[:, None] - np.arange(side))).astype(plane.dtype)
+    weights = _bilinear_weights(len(plane), size).astype(plane.dtype)
     with jax.default_matmul_precision("highest"):
         return weights @ plane @ weights.T
+
+
+def resize(maps: Float[Array, "side side c"], size: int) -> Float[Array, "size size c"]:
+    """Bilinear resampling of square feature maps, to at least half their size."""
+    weights = _bilinear_weights(len(maps), size).astype(maps.dtype)
+    return jnp.einsum("ai,bj,ijc->abc", weights, weights, maps)
+
+
+def _bilinear_weights(side: int, size: int) -> Float[np.ndarray, "size side"]:
+    source = np.clip((np.arange(size) + 0.5) * side / size - 0.5, 0, side - 1)
+    return np.maximum(0, 1 - np.abs(source[:, None] - np.arange(side)))
 
 
 def sample_map(maps: Float[Array, "h w *c"], pixels: Float[Array, "n 2"]) -> Float[Array, "n *c"]:

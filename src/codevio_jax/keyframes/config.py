@@ -9,7 +9,7 @@ class DepthConfig:
     enabled: bool = True
     """Off, the filter is a plain MSCKF and no network is loaded."""
     weights: str = ""
-    """A weights file; the shipped one if empty."""
+    """A weights file, or the name of a shipped network; `compact` if empty."""
     jacobian: Literal["fd", "jacfwd"] = "fd"
     keyframe_interval: int = 2
     """Every so-manyth image that is kept in the window gets a code: the paper's p."""

@@ -59,7 +59,8 @@ class KeyframeWindow:
     def __init__(self, camera: Camera, config: DepthConfig, sizes: FilterConfig, device: jax.Device) -> None:
         self._config = config
         self._clones = sizes.clones
-        self._network = CompiledNetwork(load_network(config.weights or None), sizes.tracks, config.jacobian, device)
+        network = load_network(config.weights or None, device=device)
+        self._network = CompiledNetwork(network, sizes.tracks, config.jacobian, device)
         self._depth_camera = DepthCamera(camera, MAP_SIZE)
         self._closed: NetworkDelay[_Closed] = NetworkDelay()
         self._closed_s = -np.inf

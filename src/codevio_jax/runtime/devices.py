@@ -6,12 +6,12 @@ from codevio_jax.errors import InputError
 
 
 def find_device(name: str) -> jax.Device:
-    """`name` is a platform with an optional index, such as "gpu:1", or empty for JAX's default."""
-    platform, _, index = name.partition(":")
+    """`name` is a platform with an optional index, such as "gpu:1", or empty for JAX's default. Any case will do."""
+    platform, _, index = (part.strip() for part in name.lower().partition(":"))
     try:
         return jax.local_devices(backend=platform or None)[int(index or 0)]
     except (RuntimeError, ValueError, IndexError):
         present = ", ".join(dict.fromkeys(f"{d.platform}:{d.id}" for d in jax.devices() + jax.devices("cpu")))
-        raise InputError(
-            f'There is no device {name!r}; JAX sees {present}. For an NVIDIA GPU, install with pip install ".[cuda]".'
-        ) from None
+        lacks_cuda = platform in ("gpu", "cuda") and jax.default_backend() != "gpu"
+        way_out = 'For an NVIDIA GPU, install with pip install ".[cuda]".' if lacks_cuda else "Name one of those."
+        raise InputError(f"There is no device {name!r}; JAX sees {present}. {way_out}") from None

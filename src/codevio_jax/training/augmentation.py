@@ -4,14 +4,14 @@ import cv2
 import numpy as np
 
 from codevio_jax.depth.config import MAP_SIZE
-from codevio_jax.training.frames import Frame
+from codevio_jax.training.frames import Frame, FrameSet
 
 
-def random_view(frame: Frame, rng: np.random.Generator, wide: bool) -> Frame:
+def random_view(frame: Frame, rng: np.random.Generator, wide: bool, same_lens: bool = False) -> Frame:
     """A mirrored, rolled and zoomed view at the network's size.
 
     With `wide`, the view may be larger than the frame, which is then continued by reflection. Depth stays continuous,
-    and the result looks like a room through a wider lens.
+    and the result looks like a room through a wider lens. With `same_lens`, what the zoom enlarges comes nearer.
     """
     zoom = np.exp(rng.uniform(-0.55, -0.1) if wide and rng.random() < 0.2 else rng.uniform(-0.08, 0.35))
     roll = rng.normal(0, 0.45 if wide and rng.random() < 0.15 else 0.06)
@@ -26,7 +26,23 @@ def random_view(frame: Frame, rng: np.random.Generator, wide: bool) -> Frame:
         flags = interpolation | cv2.WARP_INVERSE_MAP
         return cv2.warpAffine(plane, frame_from_view, (MAP_SIZE,) * 2, flags=flags, borderMode=cv2.BORDER_REFLECT)
 
-    return Frame(warp(frame.image, cv2.INTER_LINEAR), warp(frame.depth, cv2.INTER_NEAREST))
+    depth = warp(frame.depth, cv2.INTER_NEAREST)
+    return Frame(warp(frame.image, cv2.INTER_LINEAR), depth / np.float32(zoom) if same_lens else depth)
+
+
+def whole_view(frame: Frame) -> Frame:
+    """The frame at the network's size."""
+    size = (MAP_SIZE, MAP_SIZE)
+    image = cv2.resize(frame.image, size, interpolation=cv2.INTER_LINEAR)
+    return Frame(image, cv2.resize(frame.depth, size, interpolation=cv2.INTER_NEAREST_EXACT))
+
+
+def free_view(frame: Frame, others: FrameSet, rng: np.random.Generator) -> Frame:
+    """A view whose sizes are not true: it may be wide, and now and then shares its space with another scene."""
+    view = random_view(frame, rng, wide=True)
+    if rng.random() < 0.15:
+        return merge_scenes(view, random_view(others[rng.integers(len(others))], rng, wide=True), rng)
+    return view
 
 
 def merge_scenes(first: Frame, second: Frame, rng: np.random.Generator) -> Frame:

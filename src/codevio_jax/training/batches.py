@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from codevio_jax.training.augmentation import merge_scenes, random_exposure, random_view, reshape_scene
+from codevio_jax.training.augmentation import free_view, random_exposure, random_view, reshape_scene
 from codevio_jax.training.examples import (
     FURTHER_CAPACITY,
     Example,
@@ -20,6 +21,8 @@ from codevio_jax.training.examples import (
     paper_points,
     split_as_odometry,
 )
+from codevio_jax.training.features import FeatureCache
+from codevio_jax.training.fixed_views import fixed_view
 from codevio_jax.training.frames import FrameSet
 from codevio_jax.training.recipe import Recipe
 from codevio_jax.training.rooms import random_room
@@ -30,10 +33,18 @@ _FULL_CAPACITY_PERIOD = 16
 _MOST_WORKERS = 8
 
 
+class _Scene(NamedTuple):
+    image: np.ndarray
+    depth: np.ndarray
+    pretrained: np.ndarray | None = None
+
+
 @dataclass(frozen=True)
 class Batches:
     frames: FrameSet
     recipe: Recipe
+    features: FeatureCache | None = None
+    """For the `large` preset."""
 
     def stream(self, first_step: int, rows: Sequence[int]) -> Iterator[tuple[int, Example]]:
         """Each remaining step with its batch. Threads make the next few while the devices work."""
@@ -57,7 +68,8 @@ class Batches:
         recipe, sampling = self.recipe, self.recipe.sampling
         number = step * recipe.optimizer.batch_size + row
         rng = np.random.default_rng([recipe.seed, 1, number])
-        image, depth = self._scene(number, rng)
+        scene = self._scene(number, rng) if self.features is None else self._kept_scene(number, self.features, rng)
+        image, depth, pretrained = scene
         corners = find_corners(image, depth)
         if sampling.style == "paper":
             count = int(rng.integers(sampling.min_points, sampling.max_points + 1))
@@ -69,21 +81,33 @@ class Batches:
             old, further = split_as_odometry(corners, count, rng)
             points = odometry_points(old, depth, capacity, rng)
             further_points = odometry_points(further, depth, FURTHER_CAPACITY, rng)
-        return Example(image, depth, points, further_points, rng.standard_normal(recipe.network.code_size, np.float32))
+        code_noise = rng.standard_normal(recipe.network.code_size, np.float32)
+        return Example(image, depth, points, further_points, code_noise, pretrained)
 
-    def _scene(self, number: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _frame_index(self, number: int) -> int:
         epoch, position = divmod(number, len(self.frames))
-        # A network without points learns absolute depth from how large things look, which must then stay true.
-        free = self.recipe.sampling.style == "odometry" and self.recipe.network.sparse
-        frame = self.frames[_order(self.recipe.seed, epoch, len(self.frames))[position]]
+        return int(_order(self.recipe.seed, epoch, len(self.frames))[position])
+
+    def _scene(self, number: int, rng: np.random.Generator) -> _Scene:
+        frame = self.frames[self._frame_index(number)]
         if rng.random() < self.recipe.sampling.made_up_share:
             room = random_room(frame.image, rng)
-            return random_exposure(room.image, self.recipe.network.channels, rng), room.depth
-        view = random_view(frame, rng, free)
-        if free and rng.random() < 0.15:
-            view = merge_scenes(view, random_view(self.frames[rng.integers(len(self.frames))], rng, free), rng)
+            return _Scene(random_exposure(room.image, self.recipe.network.channels, rng), room.depth)
+        free = self.recipe.free_sizes
+        view = free_view(frame, self.frames, rng) if free else random_view(frame, rng, wide=False)
         depth = reshape_scene(view.depth, rng) if free else view.depth
-        return random_exposure(view.image, self.recipe.network.channels, rng), depth
+        return _Scene(random_exposure(view.image, self.recipe.network.channels, rng), depth)
+
+    def _kept_scene(self, number: int, features: FeatureCache, rng: np.random.Generator) -> _Scene:
+        """One of a frame's fixed views, which take turns. All that the frozen encoder does not see is drawn anew."""
+        index, sampling = self._frame_index(number), self.recipe.sampling
+        turn = (number // len(self.frames) + index) % sampling.views
+        view, encoder_image = fixed_view(self.frames, index, turn, self.recipe)
+        pretrained = features.of(encoder_image).astype(np.float32)
+        shown = rng.random(pretrained.shape[1]) >= sampling.feature_dropout
+        pretrained *= shown / np.float32(1 - sampling.feature_dropout)
+        depth = reshape_scene(view.depth, rng) if self.recipe.free_sizes else view.depth
+        return _Scene(random_exposure(view.image, self.recipe.network.unet_channels, rng), depth, pretrained)
 
     def _point_count(self, step: int, rng: np.random.Generator) -> tuple[int, int]:
         """How many points an example has, and its batch's slots."""

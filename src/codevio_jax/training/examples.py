@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from codevio_jax.depth.config import DEFAULT_POINT_SIGMA, MAP_SIZE
+from codevio_jax.training.augmentation import whole_view
 from codevio_jax.training.frames import Frame
 
 PROTOCOL_POINTS = 125
@@ -34,13 +35,13 @@ class Example(NamedTuple):
     """Other corners, for the code's update."""
     code_noise: np.ndarray
     """The draw that samples the encoder's posterior."""
+    pretrained: np.ndarray | None = None
+    """The frozen encoder's features of the image, where they have been kept."""
 
 
 def protocol_example(frame: Frame, channels: int, rng: np.random.Generator) -> Example:
     """The whole frame at 224 x 224, with exact depths at 125 random FAST corners and at 100 others."""
-    size = (MAP_SIZE, MAP_SIZE)
-    image = cv2.resize(frame.image, size, interpolation=cv2.INTER_LINEAR)
-    depth = cv2.resize(frame.depth, size, interpolation=cv2.INTER_NEAREST_EXACT)
+    image, depth = whole_view(frame)
     corners = rng.permutation(find_corners(image, depth))
     first, further = np.split(corners[: PROTOCOL_POINTS + PROTOCOL_FURTHER_POINTS], [PROTOCOL_POINTS])
     points = pad_points(first, depths_at(depth, first), DEFAULT_POINT_SIGMA, PROTOCOL_POINTS)

@@ -13,10 +13,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from codevio_jax.depth.network import Network, initialize_network
-from codevio_jax.depth.weights import load_network
+from codevio_jax.depth.weights import read_network
 from codevio_jax.errors import EstimatorError, InputError
 from codevio_jax.training.batches import Batches
 from codevio_jax.training.examples import Example
+from codevio_jax.training.features import FeatureCache
 from codevio_jax.training.recipe import Recipe
 from codevio_jax.training.run_folder import RunFolder
 from codevio_jax.training.sources import open_frames
@@ -32,6 +33,7 @@ def train(
     out: Path,
     *,
     init_weights: Path | None = None,
+    feature_folder: Path | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Path:
     """Train on all devices, resuming if `out` holds a checkpoint. Returns the weights file."""
@@ -44,8 +46,12 @@ def train(
         logger.info(
             "%d frames to train on, %d held out; %d x %s.", len(training), len(held_out), mesh.size, _kind(mesh)
         )
+        features = None
+        if recipe.network.preset == "large":
+            features = FeatureCache(feature_folder or out / "features")
+            examples = [example._replace(pretrained=features.of(example.image)) for example in examples]
         state = folder.restore(jax.device_put(start, NamedSharding(mesh, PartitionSpec())))
-        state = _run_steps(state, Batches(training, recipe), mesh, folder, examples, progress)
+        state = _run_steps(state, Batches(training, recipe, features), mesh, folder, examples, progress)
         _report_validation(state, recipe, folder, examples)
         return folder.weights_path
 
@@ -103,13 +109,24 @@ def _report_validation(state: TrainState, recipe: Recipe, folder: RunFolder, exa
 
 def _first_network(recipe: Recipe, init_weights: Path | None) -> Network:
     if init_weights is None:
-        return initialize_network(recipe.network, recipe.seed)
-    network = load_network(init_weights)
+        return _assembled_network(recipe)
+    network = read_network(init_weights)
     if network.config != recipe.network:
         raise InputError(
             f"{init_weights}: holds {network.config}, but the recipe has {recipe.network}. Make them agree."
         )
-    return jax.device_get(network)
+    return network
+
+
+def _assembled_network(recipe: Recipe) -> Network:
+    weights = initialize_network(recipe.network, recipe.seed).weights
+    for source in recipe.start_from:
+        offered = read_network(source).weights
+        fitting = {name: w for name, w in offered.items() if name in weights and w.shape == weights[name].shape}
+        if not fitting:
+            raise InputError(f"start_from names {source}, which has no layer in common with {recipe.network}.")
+        weights |= fitting
+    return Network(weights, recipe.network)
 
 
 def _device_mesh(batch_size: int) -> Mesh:

@@ -41,7 +41,7 @@ def example_loss(
     module = network.module(training=True, bfloat16=bfloat16)
     valid = jnp.asarray(example.depth) > 0
     target = Target(-jnp.log(jnp.clip(example.depth, *_DEPTH_RANGE_M)), valid / jnp.maximum(valid.sum(), 1))
-    conditioning = run_unet(module, network.config, example.image, *example.points)
+    conditioning = run_unet(module, network.config, example.pretrained, example.image, *example.points)
 
     encoded = module.encode(conditioning, target.values, valid)
     decoded = module.decode(conditioning, encoded.mean + encoded.root @ example.code_noise)

@@ -46,10 +46,14 @@ class Sampling:
     """Standard deviation of the `paper` style's noise on each depth."""
     made_up_share: float = 0.0
     """Share of the examples that are rendered rooms and halls through a wide lens, and not frames of the data."""
+    views: int = 4
+    """For `large`: how many fixed views of each frame the pretrained encoder sees. Their features are kept on disk."""
+    feature_dropout: float = 0.25
+    """For `large`: share of the encoder's channels that are hidden from each example."""
 
     def __post_init__(self) -> None:
         _require(self, "sampling", max_points=(1, MAX_POINTS), min_points=(0, self.max_points), noise_m=_NOT_NEGATIVE)
-        _require(self, "sampling", made_up_share=(0, 1))
+        _require(self, "sampling", made_up_share=(0, 1), views=_POSITIVE, feature_dropout=(0, 0.9))
 
 
 @dataclass(frozen=True)
@@ -114,6 +118,8 @@ class Recipe:
     """One TOML file, with a table for each field."""
 
     seed: int = 0
+    start_from: tuple[str, ...] = ()
+    """Shipped networks or weights files. Each layer starts from the last of them that has it, else at random."""
     network: NetworkConfig = field(default_factory=NetworkConfig)
     data: Data = field(default_factory=Data)
     sampling: Sampling = field(default_factory=Sampling)
@@ -123,3 +129,8 @@ class Recipe:
 
     def __post_init__(self) -> None:
         _require(self, "recipe", seed=_NOT_NEGATIVE)
+
+    @property
+    def free_sizes(self) -> bool:
+        """Whether examples may be rescaled. A network without points learns depth from how large things look."""
+        return self.sampling.style == "odometry" and self.network.sparse

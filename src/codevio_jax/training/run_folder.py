@@ -78,7 +78,7 @@ class RunFolder:
             if taken := [path for path in ours if path.exists() and not record.exists()]:
                 raise InputError(f"{taken[0]}: is there already, but not from a training run. Give another --out.")
         elif self.weights_path.exists() or any(self.path.glob("checkpoints/[0-9]*")):
-            _require_same_run(record, run)
+            _require_same_run(record, json.loads(json.dumps(run)))
         if self._writes:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)

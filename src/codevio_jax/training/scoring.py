@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from codevio_jax.depth.conditioning import Conditioning
 from codevio_jax.depth.jacobian import update_code
-from codevio_jax.depth.network import Network, condition, decode
+from codevio_jax.depth.network import Network, condition_on_features, decode, pretrained_features
 from codevio_jax.training.examples import Example, protocol_example
 from codevio_jax.training.frames import FrameSet
 
@@ -36,6 +37,14 @@ def protocol_examples(frames: FrameSet, channels: int, seed: int = 0) -> Iterato
 
 def predict(network: Network, example: Example) -> Prediction:
     return Prediction(*map(np.asarray, _predict(network, example)))
+
+
+def predict_at_zero_code(network: Network, example: Example) -> Prediction:
+    """`predict` without the update, which costs the `paper` preset ten times as much as the rest."""
+    if network.config.preset != "paper":
+        return predict(network, example)  # spares a compilation
+    depth, scale = map(np.asarray, _predict_at_zero_code(network, example))
+    return Prediction(depth, scale, updated_depth=depth)
 
 
 def depth_errors(predicted: np.ndarray, true: np.ndarray) -> dict[str, float]:
@@ -91,7 +100,19 @@ def calibrate_scale(errors: np.ndarray, scales: np.ndarray) -> tuple[float, floa
 
 @jax.jit
 def _predict(network: Network, example: Example) -> tuple[Array, Array, Array]:
-    conditioning = condition(network, example.image, *example.points)
+    conditioning = _condition(network, example)
     code, _ = update_code(network, conditioning, *example.further_points)
     at_zero, updated = (jnp.exp(-decode(network, conditioning, c)) for c in (jnp.zeros_like(code), code))
     return at_zero, conditioning.scale, updated
+
+
+@jax.jit
+def _predict_at_zero_code(network: Network, example: Example) -> tuple[Array, Array]:
+    conditioning = _condition(network, example)
+    return jnp.exp(-decode(network, conditioning, jnp.zeros(network.config.code_size))), conditioning.scale
+
+
+def _condition(network: Network, example: Example) -> Conditioning:
+    kept = example.pretrained
+    pretrained = pretrained_features(network, example.image) if kept is None else kept
+    return condition_on_features(network, pretrained, example.image, *example.points)

@@ -15,6 +15,7 @@ from codevio_jax.training.scoring import (
     errors_and_scales,
     mean_scores,
     predict,
+    predict_at_zero_code,
     protocol_examples,
     score,
 )
@@ -33,7 +34,7 @@ def validation_examples(frames: FrameSet, channels: int) -> list[Example]:
 
 def validate(network: Network, examples: list[Example]) -> tuple[Network, dict[str, float], np.ndarray]:
     """The network with its scale calibrated on `examples`, its scores on them, and a BGR picture of a few."""
-    seen = [errors_and_scales(predict(network, example), example.depth)[:, ::5] for example in examples]
+    seen = [errors_and_scales(predict_at_zero_code(network, example), example.depth)[:, ::5] for example in examples]
     factor, exponent = calibrate_scale(*np.hstack(seen))
     network = replace(network, scale_factor=factor, scale_exponent=exponent)
     results = [(example, predict(network, example)) for example in examples]
