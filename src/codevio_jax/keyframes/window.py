@@ -17,7 +17,7 @@ from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.keyframes.config import DepthConfig
 from codevio_jax.keyframes.depth_camera import DepthCamera
 from codevio_jax.keyframes.sparse import SeenPoints, SparsePoints
-from codevio_jax.runtime.compiled_network import CompiledNetwork, Decoded
+from codevio_jax.runtime.compiled_network import CompiledNetwork, Decoded, PreparedImage
 from codevio_jax.runtime.schedule import NetworkDelay
 
 _MIN_PERIOD_S = 0.24  # in fast motion every image is kept, and maps would pile up to no gain
@@ -36,6 +36,7 @@ class _Open:
     """Of its tracks; -1 outside the map."""
     pixels: np.ndarray
     image: np.ndarray
+    prepared: PreparedImage
     input_points: SeenPoints
     decoded: Decoded
 
@@ -141,6 +142,7 @@ class KeyframeWindow:
         points = self._points.for_new_keyframe(_world_from_camera(report, clone), view.ids, view.time_s)
         if not self._config.sparse_input:
             points = points.subset(slice(0))
+        prepared = self._network.prepare(image)
         keyframe = _Open(
             stamp_ns=tracked.image.stamp_ns,
             imu_time_ns=tracked.image.imu_time_ns(offset_s),
@@ -149,8 +151,9 @@ class KeyframeWindow:
             ids=np.where(inside, view.ids, -1),
             pixels=pixels,
             image=image,
+            prepared=prepared,
             input_points=points,
-            decoded=self._network.complete(image, points.for_network(), pixels),
+            decoded=self._network.complete(prepared, points.for_network(), pixels),
         )
         self._open.append(keyframe)
         self._entering.put(keyframe)
@@ -166,7 +169,7 @@ class KeyframeWindow:
         points = self._points.for_leaving_keyframe(world_from_camera, keyframe.ids, report.landmarks, now_at)
         completed_again = None
         if self._config.complete_again and self._config.sparse_input:
-            completed_again = self._network.complete(keyframe.image, points.for_network(), keyframe.pixels)
+            completed_again = self._network.complete(keyframe.prepared, points.for_network(), keyframe.pixels)
         closed = _Closed(
             keyframe=keyframe,
             world_from_camera=world_from_camera,

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from codevio_jax.depth import MAP_SIZE, Conditioning, Network, code_jacobian, condition, decode, sample_map
+from codevio_jax.depth import MAP_SIZE, Conditioning, Network, code_jacobian, decode, sample_map
+from codevio_jax.depth.network import condition_on_features, pretrained_features
 from codevio_jax.runtime.programs import Built, compiled, jit_anew
 
 POINT_SLOTS = 240
@@ -24,6 +25,13 @@ class SparseDepth(NamedTuple):
     depth: np.ndarray
     sigma: np.ndarray
     """Of the log depth."""
+
+
+class PreparedImage(NamedTuple):
+    """An image on the device. A keyframe is completed twice, and the pretrained encoder is too slow to run twice."""
+
+    grey: Array
+    pretrained: Float[Array, "tokens features"] | None
 
 
 class LogDepth(NamedTuple):
@@ -49,9 +57,16 @@ class Decoded(NamedTuple):
         return LogDepth._make(rows[:, _AT_ZERO_CODE].T), rows[:, _JACOBIAN]
 
 
-def _complete(network: Network, image: Array, points: Array, pixels: Array, method: Literal["fd", "jacfwd"]) -> Decoded:
+def _prepare(network: Network, grey: Array) -> PreparedImage:
+    return PreparedImage(grey, pretrained_features(network, grey))
+
+
+def _complete(
+    network: Network, image: PreparedImage, points: Array, pixels: Array, method: Literal["fd", "jacfwd"]
+) -> Decoded:
     depth = points[:, _DEPTH]
-    conditioning = condition(network, image, points[:, _PIXEL], depth, points[:, _POINT_SIGMA], depth > 0)
+    sparse = points[:, _PIXEL], depth, points[:, _POINT_SIGMA], depth > 0
+    conditioning = condition_on_features(network, image.pretrained, image.grey, *sparse)
     zero = jnp.zeros(network.config.code_size, jnp.float32)
     planes = jnp.stack([-decode(network, conditioning, zero), 2**0.5 * conditioning.scale])
     jacobian = -code_jacobian(network, conditioning, zero, method, pixels=pixels)
@@ -71,11 +86,15 @@ class CompiledNetwork:
         self._device = device
         self._network = jax.device_put(network, device)
         build = partial(_compile, network, tracks, method, device)
-        (self._complete, self._log_depth), _ = compiled(f"network-{tracks}-{method}", self._network, device, build)
+        programs, _ = compiled(f"network-{tracks}-{method}", self._network, device, build)
+        self._prepare, self._complete, self._log_depth = programs
 
-    def complete(self, image: np.ndarray, points: SparseDepth, tracked_pixels: np.ndarray) -> Decoded:
-        inputs = image, _table_of(points), tracked_pixels.astype(np.float32)
-        return self._complete(self._network, *jax.device_put(inputs, self._device))
+    def prepare(self, grey: np.ndarray) -> PreparedImage:
+        return self._prepare(self._network, jax.device_put(grey, self._device))
+
+    def complete(self, image: PreparedImage, points: SparseDepth, tracked_pixels: np.ndarray) -> Decoded:
+        inputs = _table_of(points), tracked_pixels.astype(np.float32)
+        return self._complete(self._network, image, *jax.device_put(inputs, self._device))
 
     def log_depth(self, decoded: Decoded, code: np.ndarray) -> Array:
         on_device = jax.device_put(code.astype(np.float32), self._device)
@@ -92,10 +111,12 @@ def _table_of(points: SparseDepth) -> np.ndarray:
 def _compile(network: Network, tracks: int, method: Literal["fd", "jacfwd"], device: jax.Device) -> Built:
     like = partial(jax.ShapeDtypeStruct, dtype=np.float32, sharding=jax.sharding.SingleDeviceSharding(device))
     network = jax.tree.map(lambda leaf: like(np.shape(leaf)), network)
-    image = like((MAP_SIZE, MAP_SIZE), dtype=np.uint8)
+    like_each = partial(jax.tree.map, lambda leaf: like(leaf.shape, dtype=leaf.dtype))
     points = like((POINT_SLOTS, 4))
     with jax.enable_x64(False):
+        prepare = jit_anew(_prepare).lower(network, like((MAP_SIZE, MAP_SIZE), dtype=np.uint8))
+        image = like_each(prepare.out_info)
         complete = jit_anew(partial(_complete, method=method)).lower(network, image, points, like((tracks, 2)))
-        conditioning = jax.tree.map(lambda leaf: like(leaf.shape, dtype=leaf.dtype), complete.out_info.conditioning)
+        conditioning = like_each(complete.out_info.conditioning)
         log_depth = jit_anew(_log_depth).lower(network, conditioning, like((network.config.code_size,)))
-        return [complete.compile(), log_depth.compile()], None
+        return [prepare.compile(), complete.compile(), log_depth.compile()], None
