@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from depth import record_dinov2
 from safetensors.numpy import load_file, save_file
 
 from codevio_jax import InputError
-from codevio_jax.depth import backbone, condition, load_network
+from codevio_jax.depth import backbone, code_jacobian, condition, decode, load_network, update_code
 from codevio_jax.depth.dinov2 import extract_features
 from codevio_jax.depth.weights import SHIPPED_NAMES, SHIPPED_WEIGHTS, read_network
 
@@ -92,8 +93,29 @@ def test_a_file_wins_over_a_shipped_name(tmp_path, monkeypatch):
     assert load_network("large-grey").config.preset == "compact"
 
 
+def test_large_completes_a_room_and_its_code_takes_further_points(encoder_file, room, points_in):
+    network = load_network("large-grey-sparse")
+    zero = np.zeros(32, np.float32)
+
+    @jax.jit
+    def maps(network, points, further):
+        conditioning = condition(network, room.image, *points)
+        code, _ = update_code(network, conditioning, *further)
+        at_zero = decode(network, conditioning, zero)
+        linear = at_zero + code_jacobian(network, conditioning, zero) @ code
+        return at_zero, decode(network, conditioning, code), linear
+
+    at_zero, updated, linear = maps(network, points_in(60, right=112), points_in(100, seed=1))
+    before, after = (np.abs(np.log(room.depth) + found) for found in (at_zero, updated))
+    assert np.median(before[:, :112]) < 0.05
+    assert after[:, 112:].mean() < 0.8 * before[:, 112:].mean()
+    np.testing.assert_allclose(linear, updated, atol=1e-3)
+    with pytest.raises(ValueError, match="has no encoder"):
+        condition(replace(network, backbone=None), room.image, *points_in(1))
+
+
 def test_large_lowers_for_cuda_in_float32_without_callbacks(encoder_file, room, points_in):
-    leaves, structure = jax.tree.flatten(load_network("large-grey"))
+    leaves, structure = jax.tree.flatten(load_network("large-grey-sparse"))
 
     def offset(leaves):
         return condition(jax.tree.unflatten(structure, leaves), room.image, *points_in(9)).offset

@@ -95,7 +95,7 @@ def benchmark_network(subject: Subject, repeats: int) -> NetworkBenchmark:
 
 def choose_subject(weights: Path | None, preset: str | None, code_size: int | None, device: str | None) -> Subject:
     """The trained network if it has the asked shape, else an untrained one, which takes the same time."""
-    network = read_network(weights or ("large-grey" if preset == "large" else None))
+    network = read_network(weights or ("large-grey-sparse" if preset == "large" else None))
     changes: dict[str, Any] = {"preset": preset, "code_size": code_size}
     config = NetworkConfig(
         **asdict(network.config) | {key: value for key, value in changes.items() if value is not None}

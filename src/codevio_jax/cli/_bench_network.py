@@ -18,7 +18,7 @@ class NetworkOptions:
     weights: Path | None = None
     """Another trained network: a file, or a shipped one's name."""
     preset: Literal["compact", "large", "paper"] | None = None
-    """Another architecture: large with the weights of large-grey, or paper with untrained ones."""
+    """Another architecture: large with the weights of large-grey-sparse, or paper with untrained ones."""
     code_size: int | None = None
     """Another size of code, with untrained weights."""
     device: str | None = None

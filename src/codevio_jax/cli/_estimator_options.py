@@ -15,7 +15,7 @@ class EstimatorOptions:
     no_depth: bool = False
     """Poses only: a plain MSCKF, with no network loaded."""
     weights: Annotated[Path | None, tyro.conf.arg(metavar="FILE|NAME")] = None
-    """Another trained network: a file, or large-grey."""
+    """Another trained network: a file, or large-grey-sparse, large-rgb-sparse, large-grey or large-rgb."""
     jacobian: Annotated[Literal["fd", "jacfwd"] | None, tyro.conf.arg(metavar="{fd,jacfwd}")] = None
     """How the code Jacobian is computed. Default: fd."""
     config: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None

@@ -27,7 +27,7 @@ class Options:
     out: Path
     """The folder for weights.safetensors, checkpoints, metrics.jsonl and pictures."""
     init_weights: Annotated[str | None, tyro.conf.arg(metavar="FILE|NAME")] = None
-    """Start from these weights, or from a shipped network such as compact or large-grey."""
+    """Start from these weights, or from a shipped network such as compact or large-grey-sparse."""
     feature_cache: Path | None = None
     """Where a `large` network keeps its encoder's features, 0.8 MB a view. Runs may share it. Default: OUT/features."""
     depth_scale: float | None = None

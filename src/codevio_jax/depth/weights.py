@@ -19,7 +19,7 @@ from codevio_jax.depth.network import Network, initialize_network
 from codevio_jax.errors import InputError
 
 FORMAT_VERSION = 1
-SHIPPED_NAMES = ("compact", "large-grey")
+SHIPPED_NAMES = ("compact", "large-grey-sparse", "large-grey")
 SHIPPED_WEIGHTS = Path(__file__).with_name("compact.safetensors")
 _KEY = "codevio"
 _CALIBRATION = ("scale_factor", "scale_exponent")
@@ -35,7 +35,7 @@ def load_network(
     """A shipped network by its name, or the one in a weights file.
 
     Args:
-        path: a file, or "compact" (the default) or "large-grey".
+        path: a file, or "compact" (the default), "large-grey-sparse", "large-rgb-sparse", "large-grey" or "large-rgb".
         encoder: for a `large` network, a folder with facebook/dinov2-small. By default it is the folder that
             CODEVIO_ENCODER names, or else the model is downloaded once.
         device: where to put the weights, if not on JAX's default.
