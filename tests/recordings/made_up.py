@@ -82,8 +82,8 @@ def write_asl(folder, content, imu_header=IMU_HEADER):
     return folder
 
 
-def content_of(recording, start_s=None, end_s=None):
-    samples = list(recording.samples(start_s, end_s))
+def content_of(recording, start_s=None, end_s=None, colour=False):
+    samples = list(recording.samples(start_s, end_s, colour=colour))
     imu, images = ([s for s in samples if isinstance(s, kind)] for kind in (ImuSample, ImageSample))
     values = np.array([[*s.gyro, *s.accel] for s in imu])
     return Content(

@@ -230,3 +230,10 @@ def test_a_zip_that_is_cut_short_or_unpacks_too_far_is_refused(folder, monkeypat
     path.write_bytes(path.read_bytes()[:20_000])
     with pytest.raises(InputError, match="not a whole zip"):
         open_recording(path)
+
+
+def test_only_the_images_that_have_colour_load_as_rgb(folder, content):
+    blue_green_red = np.dstack(content.images[:3])
+    cv2.imwrite(str(folder / f"mav0/cam0/data/{content.image_times_ns[0]}.png"), blue_green_red)
+    images = content_of(open_recording(folder), colour=True).images
+    assert np.array_equal(images[0], blue_green_red[..., ::-1]) and np.array_equal(images[1], content.images[1])

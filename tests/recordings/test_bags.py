@@ -247,6 +247,57 @@ def test_a_step_of_the_recorders_own_clock_is_undone(tmp_path, content, calib, k
     assert_same(content_of(open_recording(write_bag(tmp_path / "a.bag", kind, messages), calib=calib)), content)
 
 
+@pytest.mark.parametrize("kind", ["sqlite", "mcap", "mcap-storage"])
+@pytest.mark.parametrize(
+    "reorder",
+    [
+        lambda m: m[500:] + m[:500],
+        lambda m: m[:50] + m[90:] + m[50:90],
+        lambda m: m[::-1],
+        lambda m: random.Random(0).sample(m, len(m)),
+    ],
+    ids=["halves swapped", "a stretch at the end", "reversed", "shuffled"],
+)
+def test_messages_written_far_out_of_order_are_sorted_by_arrival(tmp_path, calib, caplog, kind, reorder):
+    content = make_content(4.0)
+    path = write_bag(tmp_path / "a.bag", kind, reorder(messages_of(content)))
+    assert_same(content_of(open_recording(path, calib=calib)), content)
+    assert not caplog.text
+
+
+def planar(name):
+    """Orange, as Y 140, Cb 70 and Cr 190."""
+    samples = {"nv16": 48 * 32, "nv24": 48 * 64}.get(name, 24 * 32)
+    pair = [190, 70] if name in ("nv21", "yv12") else [70, 190]
+    chroma = np.tile(pair, samples) if name.startswith("nv") else np.repeat(pair, samples)
+    data = np.concatenate([np.full(48 * 64, 140), chroma]).astype(np.uint8)
+    return "Image", {"height": 48, "width": 64, "step": 64, "encoding": name, "data": data}
+
+
+ORANGE = np.full((48, 64, 3), [227, 116, 37], np.uint8)
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        raw_image(ORANGE, "rgb8"),
+        raw_image(ORANGE[..., ::-1], "bgr8"),
+        raw_image(ORANGE[..., [2, 1, 0, 0]], "bgra8"),
+        raw_image(np.tile(np.array([[227, 116], [116, 37]], np.uint8), (24, 32)), "bayer_rggb8"),
+        raw_image(np.tile(np.array([[77, 136], [182, 136]], np.uint8), (48, 32, 1)), "uyvy"),
+        png(ORANGE[..., ::-1]),
+        made_up.compressed_image(cv2.imencode(".jpg", ORANGE[..., ::-1])[1].tobytes()),
+        *map(planar, ("nv12", "nv21", "nv16", "nv24", "i420", "yv12")),
+    ],
+    ids=lambda message: message[1].get("encoding", "compressed"),
+)
+def test_colour_is_given_as_rgb_when_asked_for(tmp_path, calib, message):
+    path = write_bag(tmp_path / "a.bag", "ros1", messages_of(make_content(0.2), lambda _: message))
+    recording = open_recording(path, calib=calib)
+    assert np.abs(content_of(recording, colour=True).images[0] - ORANGE.astype(int)).max() <= 3
+    assert content_of(recording).images[0].shape == (48, 64)
+
+
 @pytest.fixture
 def rig(tmp_path, content):
     """Two cameras and two IMUs; the second of each is the negative of the first."""

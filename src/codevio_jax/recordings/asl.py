@@ -106,14 +106,14 @@ class AslImages:
         place = f"{str(self._folder).rstrip('/')}/{name if name.isprintable() else ascii(name)}"
         return StoredImage(int(time_ns), place, partial(self._decode, name))
 
-    def _decode(self, name: str) -> np.ndarray:
+    def _decode(self, name: str, colour: bool = False) -> np.ndarray:
         """Images are often converted to another format without the table being changed."""
         candidates = (self._folder / other for other in (name, *(_stem(name) + end for end in _IMAGE_SUFFIXES)))
         try:
             path = next((path for path in candidates if path.is_file()), self._folder / name)
         except READ_ERRORS as error:
             raise UnreadableImageError(str(getattr(error, "strerror", None) or error)) from None
-        return decode_image(read_image_file(path))
+        return decode_image(read_image_file(path), colour)
 
 
 def _base_name(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Any image that a recording may hold, to 8-bit grey."""
+"""Any image that a recording may hold, to 8 bits."""
 
 import struct
 from collections.abc import Iterable
@@ -33,11 +33,11 @@ def read_image_file(path: AnyPath) -> bytes:
         raise UnreadableImageError(str(getattr(error, "strerror", None) or error)) from None
 
 
-def decode_image(data: bytes) -> np.ndarray:
-    """A file's content as grey of 8 or 16 bits, as the sensor saw it: an orientation tag is not applied."""
+def decode_image(data: bytes, colour: bool = False) -> np.ndarray:
+    """A file's content as grey, or RGB, of 8 or 16 bits, as the sensor saw it: an orientation tag is not applied."""
     is_jpeg = data.startswith(JPEG_START)
     refuse_if_huge(*_stated_size(data))
-    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg else cv2.IMREAD_UNCHANGED
+    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg and not colour else cv2.IMREAD_UNCHANGED
     try:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), flags) if data else None
     except cv2.error:
@@ -47,7 +47,8 @@ def decode_image(data: bytes) -> np.ndarray:
     if image.dtype not in (np.uint8, np.uint16):
         raise UnreadableImageError(f"its pixels are {image.dtype}, not 8 or 16 bits")
     if image.ndim == 3:
-        return image[..., 0] if image.shape[2] < 3 else cv2.cvtColor(image[..., :3], cv2.COLOR_BGR2GRAY)
+        conversion = cv2.COLOR_BGR2RGB if colour else cv2.COLOR_BGR2GRAY
+        return image[..., 0] if image.shape[2] < 3 else cv2.cvtColor(image[..., :3], conversion)
     return image
 
 

@@ -26,13 +26,16 @@ class Recording:
         """The faults that reading repairs, in the whole recording. Before all samples are read, this takes a pass."""
         return self._streams.clock.findings()
 
-    def samples(self, start_s: float | None = None, end_s: float | None = None) -> Iterator[ImuSample | ImageSample]:
+    def samples(
+        self, start_s: float | None = None, end_s: float | None = None, *, colour: bool = False
+    ) -> Iterator[ImuSample | ImageSample]:
         """Everything in time order, the IMU first at equal stamps.
 
         If the calibration puts the two clocks far apart, the order is that of the IMU's; stamps stay as recorded.
         IMU samples whose stamps are a little off, or shared, come in the order in which they were written.
+        With `colour`, the images that have it load as RGB (H, W, 3); the others stay grey (H, W).
         """
-        return self._streams.merged(*self._streams.window_ns(start_s, end_s))
+        return self._streams.merged(*self._streams.window_ns(start_s, end_s), colour)
 
     def image_count(self, start_s: float | None = None, end_s: float | None = None) -> int:
         """How many images `samples` gives. For a whole bag it is the number of messages, repeated ones included."""

@@ -1,6 +1,6 @@
 """What a `Recording` needs of a folder or a bag."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,12 +9,17 @@ from codevio_jax.recordings.rows import Rows
 from codevio_jax.recordings.units import StatedUnits
 
 
+class Decoder(Protocol):
+    def __call__(self, colour: bool = False) -> np.ndarray:
+        """Grey of 8 or 16 bits; with `colour`, RGB if the image has it. Or raises `UnreadableImageError`."""
+
+
 class StoredImage(NamedTuple):
     time_ns: int
     place: str
     """Its file or message, for warnings."""
-    decode: Callable[[], np.ndarray]
-    """Gives grey of 8 or 16 bits, or raises `UnreadableImageError`. Safe on any thread."""
+    decode: Decoder
+    """Safe on any thread."""
 
 
 class ImageSource(Protocol):

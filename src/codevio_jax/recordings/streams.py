@@ -1,4 +1,4 @@
-"""From stored rows and images to samples: units, 8-bit grey, the cut, and a warning for each dropout."""
+"""From stored rows and images to samples: units, 8 bits, the cut, and a warning for each dropout."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -34,7 +34,10 @@ class ImuSample(NamedTuple):
 class ImageSample(NamedTuple):
     time_ns: int
     load: Callable[[], np.ndarray | None]
-    """Gives uint8 grey (H, W), or None after a warning if the image is unreadable. Safe on any thread."""
+    """Gives uint8 grey (H, W), or None after a warning if the image is unreadable. Safe on any thread.
+
+    From `samples(colour=True)`, an image that has colour gives RGB (H, W, 3).
+    """
 
 
 @dataclass(frozen=True)
@@ -65,12 +68,12 @@ class Streams:
         start_ns, end_ns = (self.first_image_ns + round(min(max(s, -1e10), 1e10) * 1e9) for s in (start_s, end_s))
         return start_ns - _JITTER_NS, end_ns + _JITTER_NS
 
-    def merged(self, start_ns: int, end_ns: int) -> Iterator[ImuSample | ImageSample]:
+    def merged(self, start_ns: int, end_ns: int, colour: bool = False) -> Iterator[ImuSample | ImageSample]:
         shift_ns = self.offset_ns if abs(self.offset_ns) > _SAME_CLOCK_NS else 0
         imu_samples = self._imu_samples(start_ns + shift_ns, end_ns + shift_ns)
         waiting = next(imu_samples, None)
         last_ns = None
-        for image in self.image_samples(start_ns, end_ns):
+        for image in self.image_samples(start_ns, end_ns, colour):
             while waiting is not None and waiting.time_ns <= image.time_ns + shift_ns:
                 yield waiting
                 last_ns = waiting.time_ns
@@ -88,7 +91,7 @@ class Streams:
             cause = f"the IMU ends {seconds:.2f} s after the first image, before the camera does"
             self.notices.warn("early ends", f"{self.imu.name}: {cause}. Later images get no pose.")
 
-    def image_samples(self, start_ns: int, end_ns: int) -> Iterator[ImageSample]:
+    def image_samples(self, start_ns: int, end_ns: int, colour: bool = False) -> Iterator[ImageSample]:
         gap_ns = gap_threshold_ns(usual_step_ns(self.images.first_times_ns()[:1000]))
         before_ns = None
         for stored in takewhile(lambda image: image.time_ns <= end_ns, self.images.images()):
@@ -98,7 +101,7 @@ class Streams:
                 gap = f"a gap: no images in the {(stored.time_ns - before_ns) / 1e6:,.0f} ms before this one"
                 self.notices.warn("gaps in the images", f"{stored.place}: {gap}.")
             before_ns = stored.time_ns
-            yield ImageSample(stored.time_ns, partial(self._load, stored))
+            yield ImageSample(stored.time_ns, partial(self._load, stored, colour))
 
     def imu_blocks(self) -> Iterator[Rows]:
         """In rad/s and m/s^2."""
@@ -135,10 +138,10 @@ class Streams:
                 self.warn_if_too_fast(inside)
                 yield from map(ImuSample, inside.times_ns.tolist(), inside.gyro, inside.accel)
 
-    def _load(self, stored: StoredImage) -> np.ndarray | None:
+    def _load(self, stored: StoredImage, colour: bool) -> np.ndarray | None:
         try:
-            image = stored.decode()
-            if image.shape != self.image_shape:
+            image = stored.decode(colour)
+            if image.shape[:2] != self.image_shape:
                 raise UnreadableImageError(f"it is {size_text(image.shape)}, not {size_text(self.image_shape)}")
         except UnreadableImageError as error:
             self.notices.warn("unreadable images", f"{stored.place}: image skipped: {error}.")

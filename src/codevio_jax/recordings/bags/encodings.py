@@ -1,4 +1,4 @@
-"""The pixels of an Image or CompressedImage message, as grey of 8 or 16 bits."""
+"""The pixels of an Image or CompressedImage message, as grey or RGB of 8 or 16 bits."""
 
 import re
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from codevio_jax.recordings.images import UnreadableImageError, decode_image, re
 class _Encoding(NamedTuple):
     channels: int
     to_grey: int | None = None
+    to_rgb: int | None = None
     planes: float = 1.0
     """The whole image's size over that of its first plane, which is the brightness."""
 
@@ -19,16 +20,16 @@ class _Encoding(NamedTuple):
 # OpenCV names a Bayer pattern by the second row's second and third pixels.
 _ENCODINGS = {
     "mono": _Encoding(1),
-    "rgb": _Encoding(3, cv2.COLOR_RGB2GRAY),
-    "bgr": _Encoding(3, cv2.COLOR_BGR2GRAY),
-    "rgba": _Encoding(4, cv2.COLOR_RGBA2GRAY),
-    "bgra": _Encoding(4, cv2.COLOR_BGRA2GRAY),
-    "bayer_rggb": _Encoding(1, cv2.COLOR_BayerBG2GRAY),
-    "bayer_bggr": _Encoding(1, cv2.COLOR_BayerRG2GRAY),
-    "bayer_gbrg": _Encoding(1, cv2.COLOR_BayerGR2GRAY),
-    "bayer_grbg": _Encoding(1, cv2.COLOR_BayerGB2GRAY),
-    **dict.fromkeys(("uyvy", "yuv422"), _Encoding(2, cv2.COLOR_YUV2GRAY_UYVY)),
-    **dict.fromkeys(("yuyv", "yuy2", "yuv422_yuy2"), _Encoding(2, cv2.COLOR_YUV2GRAY_YUY2)),
+    "rgb": _Encoding(3, cv2.COLOR_RGB2GRAY, cv2.COLOR_RGBA2RGB),  # The latter also takes three channels.
+    "bgr": _Encoding(3, cv2.COLOR_BGR2GRAY, cv2.COLOR_BGR2RGB),
+    "rgba": _Encoding(4, cv2.COLOR_RGBA2GRAY, cv2.COLOR_RGBA2RGB),
+    "bgra": _Encoding(4, cv2.COLOR_BGRA2GRAY, cv2.COLOR_BGRA2RGB),
+    "bayer_rggb": _Encoding(1, cv2.COLOR_BayerBG2GRAY, cv2.COLOR_BayerBG2RGB),
+    "bayer_bggr": _Encoding(1, cv2.COLOR_BayerRG2GRAY, cv2.COLOR_BayerRG2RGB),
+    "bayer_gbrg": _Encoding(1, cv2.COLOR_BayerGR2GRAY, cv2.COLOR_BayerGR2RGB),
+    "bayer_grbg": _Encoding(1, cv2.COLOR_BayerGB2GRAY, cv2.COLOR_BayerGB2RGB),
+    **dict.fromkeys(("uyvy", "yuv422"), _Encoding(2, cv2.COLOR_YUV2GRAY_UYVY, cv2.COLOR_YUV2RGB_UYVY)),
+    **dict.fromkeys(("yuyv", "yuy2", "yuv422_yuy2"), _Encoding(2, cv2.COLOR_YUV2GRAY_YUY2, cv2.COLOR_YUV2RGB_YUY2)),
     **dict.fromkeys(("nv12", "nv21", "i420", "yv12"), _Encoding(1, planes=1.5)),
     "nv16": _Encoding(1, planes=2),
     "nv24": _Encoding(1, planes=3),
@@ -36,21 +37,21 @@ _ENCODINGS = {
 _SYNONYMS = {f"{bits}uc{n}": f"{name}{bits}" for bits in (8, 16) for n, name in ((1, "mono"), (3, "bgr"), (4, "bgra"))}
 
 
-def decode_message(message: Any) -> np.ndarray:
-    return _decode_compressed(message) if hasattr(message, "format") else _decode_raw(message)
+def decode_message(message: Any, colour: bool = False) -> np.ndarray:
+    return _decode_compressed(message, colour) if hasattr(message, "format") else _decode_raw(message, colour)
 
 
-def _decode_compressed(message: Any) -> np.ndarray:
+def _decode_compressed(message: Any, colour: bool) -> np.ndarray:
     """image_transport writes "ORIGINAL; CODEC compressed STORED", and packs a Bayer mosaic as if it were grey."""
-    image = decode_image(message.data.tobytes())
+    data = message.data.tobytes()
     description = message.format.lower()
     mosaic = re.search(r"bayer_(rggb|bggr|gbrg|grbg)", description)
     if not mosaic or re.search(r"compressed\s+(bgr|rgb|mono)", description):
-        return image
-    return _to_grey(image[..., None], _ENCODINGS[mosaic[0]], mosaic[0])
+        return decode_image(data, colour)
+    return _converted(decode_image(data)[..., None], _ENCODINGS[mosaic[0]], mosaic[0], colour)
 
 
-def _decode_raw(message: Any) -> np.ndarray:
+def _decode_raw(message: Any, colour: bool) -> np.ndarray:
     name = message.encoding.strip().lower()
     encoding, bits = _parsed(name)
     refuse_if_huge(message.width, message.height)
@@ -61,7 +62,23 @@ def _decode_raw(message: Any) -> np.ndarray:
         raise UnreadableImageError(f"it has too few bytes for {message.width} x {message.height} pixels")
     rows = message.data[: step * message.height].reshape(message.height, step)[:, :row_bytes].copy()
     image = rows.view(pixel).astype(pixel.newbyteorder("="), copy=False)
-    return _to_grey(image.reshape(message.height, -1, encoding.channels), encoding, name)
+    if colour and encoding.planes > 1 and bits == 8:
+        return _with_chroma(image, message.data[step * message.height :], step, name)
+    return _converted(image.reshape(message.height, -1, encoding.channels), encoding, name, colour)
+
+
+def _with_chroma(brightness: np.ndarray, data: np.ndarray, step: int, name: str) -> np.ndarray:
+    """RGB from the planes that follow the brightness, or that alone if they are incomplete."""
+    height, width = brightness.shape
+    rows = height if name in ("nv16", "nv24") else height // 2
+    columns, row_bytes = (width, 2 * step) if name == "nv24" else (width // 2, step)
+    if not rows or not columns or row_bytes % 2 or len(data) < rows * row_bytes:
+        return brightness
+    data = data[: rows * row_bytes]
+    pairs = data.reshape(rows, -1, 2) if name.startswith("nv") else np.dstack(list(data.reshape(2, rows, -1)))
+    red_and_blue = pairs[:, :columns] if name in ("nv21", "yv12") else pairs[:, :columns, ::-1]
+    chroma = cv2.resize(np.ascontiguousarray(red_and_blue), (width, height))
+    return cv2.cvtColor(np.dstack([brightness, chroma]), cv2.COLOR_YCrCb2RGB)
 
 
 def _parsed(name: str) -> tuple[_Encoding, int]:
@@ -87,8 +104,9 @@ def _step(message: Any, row_bytes: int, planes: float) -> int:
     return next(fitting, row_bytes)
 
 
-def _to_grey(image: np.ndarray, encoding: _Encoding, name: str) -> np.ndarray:
+def _converted(image: np.ndarray, encoding: _Encoding, name: str, colour: bool) -> np.ndarray:
+    conversion = encoding.to_rgb if colour else encoding.to_grey
     try:
-        return image[..., 0] if encoding.to_grey is None else cv2.cvtColor(image, encoding.to_grey)
+        return image[..., 0] if conversion is None else cv2.cvtColor(image, conversion)
     except cv2.error:
         raise UnreadableImageError(f"{image.shape[1]} x {image.shape[0]} is no size for {name!r}") from None

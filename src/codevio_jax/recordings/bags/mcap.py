@@ -1,10 +1,12 @@
-"""MCAP files through the format's own library, in the order of writing. No index or summary is needed."""
+"""MCAP files through the format's own library. No index or summary is needed."""
 
 import io
 import zlib
-from collections import Counter
+from array import array
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import IO
 
@@ -16,6 +18,7 @@ from mcap.reader import SeekingReader
 from mcap.stream_reader import StreamReader
 
 from codevio_jax.recordings import limits
+from codevio_jax.recordings.bags.order import needs_sorting
 from codevio_jax.recordings.bags.storage import DamageError, Message, Topic, ros2_spelling, unpack
 from codevio_jax.recordings.notices import Notices
 
@@ -32,7 +35,7 @@ class McapStorage:
 
     def topics(self) -> list[Topic]:
         with suppress(Exception), self._path.open("rb") as stream:
-            summary = SeekingReader(stream, record_size_limit=limits.MAX_BAG_RECORD_BYTES).get_summary()
+            summary = _seeking_reader(stream).get_summary()
             # A summary may leave out its counts, its channels or its schemas.
             if summary and summary.statistics and (counts := summary.statistics.channel_message_counts):
                 return [_topic(summary.channels[key], summary.schemas, count) for key, count in counts.items()]
@@ -50,6 +53,34 @@ class McapStorage:
         return [_topic(channel, schemas, counts[channel.id]) for channel in known]
 
     def messages(self, topic: str) -> Iterator[Message]:
+        return self._sorted(topic) if topic in self._misplaced_topics else self._as_written(topic)
+
+    @cached_property
+    def _misplaced_topics(self) -> set[str]:
+        """Those to be sorted, which takes an index of the chunks. One of their messages spares a pass."""
+        with suppress(Exception), self._path.open("rb") as stream:
+            summary = _seeking_reader(stream).get_summary()
+            if summary and summary.chunk_indexes:
+                chunks = sorted(summary.chunk_indexes, key=lambda chunk: chunk.chunk_start_offset)
+                is_indexed = any(chunk.message_index_offsets for chunk in chunks)
+                arrivals_ns: defaultdict[int, array] = defaultdict(lambda: array("Q"))
+                for key, arrival_ns in _indexed_arrivals(stream, chunks) if is_indexed else self._arrivals():
+                    arrivals_ns[key].append(arrival_ns)
+                return {summary.channels[key].topic for key, times_ns in arrivals_ns.items() if needs_sorting(times_ns)}
+        return set()
+
+    def _arrivals(self) -> Iterator[tuple[int, int]]:
+        return ((r.channel_id, r.log_time) for r in self._records() if isinstance(r, records.Message))
+
+    def _sorted(self, topic: str) -> Iterator[Message]:
+        with self._path.open("rb") as stream:
+            try:
+                for _, _, message in _seeking_reader(stream).iter_messages([topic], log_time_order=True):
+                    yield Message(message.log_time, message.data)
+            except Exception as error:
+                self._warn(f"the bag is damaged ({error}). Reading it as far as it goes.")
+
+    def _as_written(self, topic: str) -> Iterator[Message]:
         keys = set()
         for record in self._records():
             if isinstance(record, records.Message) and record.channel_id in keys:
@@ -92,6 +123,19 @@ class McapStorage:
 
 def _reader(stream: IO[bytes], skip_magic: bool) -> StreamReader:
     return StreamReader(stream, skip_magic=skip_magic, emit_chunks=True, record_size_limit=limits.MAX_BAG_RECORD_BYTES)
+
+
+def _seeking_reader(stream: IO[bytes]) -> SeekingReader:
+    return SeekingReader(stream, record_size_limit=limits.MAX_BAG_RECORD_BYTES)
+
+
+def _indexed_arrivals(stream: IO[bytes], chunks: list[records.ChunkIndex]) -> Iterator[tuple[int, int]]:
+    """Each message's channel and time. Those of one channel are in the order of writing."""
+    for chunk in chunks:
+        for key, position in chunk.message_index_offsets.items():
+            stream.seek(position + _RECORD_HEADER_BYTES)
+            entries = records.MessageIndex.read(ReadDataStream(stream)).records
+            yield from ((key, arrival_ns) for arrival_ns, _ in sorted(entries, key=lambda entry: entry[1]))
 
 
 def _cut_chunk(stream: IO[bytes], position: int) -> records.Chunk | None:

@@ -138,8 +138,8 @@ class _ImageMessage:
     def __hash__(self) -> int:
         return hash(self._message.data.tobytes())
 
-    def decode(self) -> np.ndarray:
-        return decode_message(self._message)
+    def decode(self, colour: bool = False) -> np.ndarray:
+        return decode_message(self._message, colour)
 
 
 def _rows_of(messages: list[Decoded], values: np.ndarray) -> Rows:
