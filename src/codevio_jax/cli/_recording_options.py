@@ -14,7 +14,7 @@ class RecordingOptions:
     """Inherit from it with `kw_only=True`."""
 
     recording: Annotated[Path, tyro.conf.Positional, tyro.conf.arg(metavar="RECORDING")]
-    """An ASL (EuRoC) or TUM-VI folder or zip, or a ROS 1 or ROS 2 bag."""
+    """An ASL (EuRoC) or TUM-VI folder or zip, a ROS 1 or ROS 2 bag, a video, or a folder of images."""
     calib: Annotated[tuple[Path, ...], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="FILE")] = ()
     """A calibration file; may be repeated (camera chain, IMU noise). Wins over the recording's own."""
     camera: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
@@ -31,6 +31,10 @@ class RecordingOptions:
     """The same for the gyro."""
     mask: Annotated[Path | None, tyro.conf.arg(metavar="IMAGE")] = None
     """An image of the camera's size. The pixels where it is not black are ignored."""
+    imu: Annotated[tuple[Path, ...], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="FILE")] = ()
+    """The IMU's log for a video or a folder of images: one table, or repeated for each sensor. A GoPro needs none."""
+    frame_times: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None
+    """A table with one stamp for each frame of a video or a folder of images. Wins over their own."""
 
     def open(self) -> Recording:
         return open_recording(
@@ -43,4 +47,6 @@ class RecordingOptions:
             accel_axes=self.accel_axes,
             gyro_axes=self.gyro_axes,
             mask=self.mask,
+            imu=self.imu,
+            frame_times=self.frame_times,
         )

@@ -1,4 +1,4 @@
-"""Users' files in: ASL folders and zips, ROS bags, calibrations and trajectories."""
+"""Users' files in: ASL folders and zips, ROS bags, videos, calibrations and trajectories."""
 
 from codevio_jax.recordings.checks import check_recording
 from codevio_jax.recordings.opening import open_recording, read_asl_calibration, read_calibration

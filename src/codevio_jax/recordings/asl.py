@@ -4,23 +4,23 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import columns
 from codevio_jax.recordings.clock import Blocks, Clock
+from codevio_jax.recordings.frame_times import FrameTimes
 from codevio_jax.recordings.images import UnreadableImageError, decode_image, read_image_file
-from codevio_jax.recordings.locate import find_table, subfolders
+from codevio_jax.recordings.locate import IMAGE_SUFFIXES, find_table, image_names, images_folder, subfolders
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.numbers import parse_stamp
-from codevio_jax.recordings.rows import ACCEL, GYRO, Place, Rows, in_time_order
+from codevio_jax.recordings.rows import Place, Rows, in_time_order
 from codevio_jax.recordings.sources import StoredImage
 from codevio_jax.recordings.table import Table, stamp_unit_ns
-from codevio_jax.recordings.units import StatedUnits
 from codevio_jax.text_files import READ_ERRORS, AnyPath
 
-_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp")
 _FLOAT_ROUNDING_NS = 500  # of seconds since 1970 in 64 bits
 _EXAMPLES = 5
 
@@ -39,37 +39,25 @@ def choose_sensor(root: AnyPath, kind: str, wanted: str | None) -> str:
     return name
 
 
-class AslImu:
-    cheap_rows = 16_000
-
-    def __init__(self, folder: AnyPath, clock: Clock, notices: Notices) -> None:
-        table = Table(find_table(folder), columns.IMU, notices)
-        self.name = str(table.path)
-        self.place = table.place
-        self._notices = notices
-        self._as_written = clock.steadied(self.name, table.blocks_as_written, is_camera=False)
-        headings = table.layout.value_headings
-        self.stated_units = StatedUnits(
-            gyro=next(filter(None, map(columns.stated_gyro_unit, headings[GYRO])), None),
-            accel=next(filter(None, map(columns.stated_accel_unit, headings[ACCEL])), None),
-        )
-
-    def blocks(self) -> Iterator[Rows]:
-        return in_time_order(self._as_written(), self.place, self._notices, keeps_bad_stamps=True)
-
-
 class AslImages:
-    """Keeps the stamps alone; file names are read again with each pass."""
+    """A camera's folder, or any folder of images. Of its own table it keeps the stamps alone, and reads it anew."""
 
-    def __init__(self, folder: AnyPath, clock: Clock, notices: Notices) -> None:
-        self._folder = folder / "data" if (folder / "data").is_dir() else folder
+    def __init__(self, folder: AnyPath, clock: Clock, notices: Notices, frame_times: Path | None = None) -> None:
+        self._folder = images_folder(folder)
         self._notices = notices
         table_path = find_table(folder)
         as_written: Blocks
-        if table_path.is_file() or not (listed := _named_by_stamp(self._folder)):
+        self._place: Place
+        if frame_times:
+            given = FrameTimes(frame_times, notices)
+            self.name = str(self._folder)
+            self._place = given.place
+            names = np.array(image_names(self._folder), object)
+            as_written = partial(iter, [given.rows if given.names_files() else given.paired_with(names, self.name)])
+        elif table_path.is_file() or not (listed := _named_by_stamp(self._folder)):
             table = Table(table_path, columns.IMAGES, notices)
             self.name = str(table_path)
-            self._place: Place = table.place
+            self._place = table.place
             as_written = table.blocks_as_written
         else:
             self.name = str(self._folder)
@@ -108,12 +96,17 @@ class AslImages:
 
     def _decode(self, name: str, colour: bool = False) -> np.ndarray:
         """Images are often converted to another format without the table being changed."""
-        candidates = (self._folder / other for other in (name, *(_stem(name) + end for end in _IMAGE_SUFFIXES)))
+        candidates = (self._folder / other for other in (name, *(_stem(name) + end for end in IMAGE_SUFFIXES)))
         try:
             path = next((path for path in candidates if path.is_file()), self._folder / name)
         except READ_ERRORS as error:
             raise UnreadableImageError(str(getattr(error, "strerror", None) or error)) from None
         return decode_image(read_image_file(path), colour)
+
+
+def has_stamps(folder: Path) -> bool:
+    """Whether a folder of images has a table, or names that are stamps."""
+    return find_table(folder).is_file() or bool(_named_by_stamp(images_folder(folder)))
 
 
 def _base_name(name: str) -> str:
@@ -122,13 +115,12 @@ def _base_name(name: str) -> str:
 
 
 def _stem(name: str) -> str:
-    return name.rpartition(".")[0] if name.lower().endswith(_IMAGE_SUFFIXES) else name
+    return name.rpartition(".")[0] if name.lower().endswith(IMAGE_SUFFIXES) else name
 
 
 def _named_by_stamp(folder: AnyPath) -> Rows | None:
     """The table that a folder without one would have had."""
-    names = [child.name for child in folder.iterdir() if child.name.lower().endswith(_IMAGE_SUFFIXES)]
-    stamped = {stamp: name for name in sorted(names) if (stamp := parse_stamp(_stem(name))) is not None}
+    stamped = {stamp: name for name in image_names(folder) if (stamp := parse_stamp(_stem(name))) is not None}
     stamps = sorted(stamped)
     if len(stamps) < 2 or stamps[-1] - stamps[0] == len(stamps) - 1:  # frame numbers are no stamps
         return None

@@ -21,7 +21,7 @@ def check_recording(recording: Recording, start_s: float | None = None, end_s: f
     streams = streams_of(recording)
     faults = []
     window_ns = streams.window_ns(start_s, end_s)
-    for check in (_check_images, _check_imu):
+    for check in (check_images, _check_imu):
         try:
             check(streams, *window_ns)
         except InputError as error:
@@ -30,7 +30,7 @@ def check_recording(recording: Recording, start_s: float | None = None, end_s: f
         raise InputError("\n".join(dict.fromkeys(faults)))
 
 
-def _check_images(streams: Streams, start_ns: int, end_ns: int) -> None:
+def check_images(streams: Streams, start_ns: int, end_ns: int) -> None:
     images = streams.images
     _check_rate(images.name, "camera", images.first_times_ns(), limits.CAMERA_RATES_HZ)
     if not (start_ns <= streams.first_image_ns <= end_ns or np.any(images.times_ns(end_ns) >= start_ns)):

@@ -78,7 +78,7 @@ def file_columns(header: list[str], sample: Sample) -> Columns:
     example = sample[0]
     stamps = [i for i, cell in enumerate(example) if parse_stamp(cell) is not None]
     named = find_columns(header, Schema("", {}, 0.0)).get("time")
-    stamp = named if named in stamps else max(stamps, key=lambda i: len(example[i]))
+    stamp = named if named in stamps else max(stamps, key=lambda i: (not _counts_rows(sample, i), len(example[i])))
     name = next((i for i, cell in enumerate(example) if is_file_name(cell)), None)
     if name is not None and (split_stamp := _named_split_stamp(header, sample)):
         return Columns(stamp=split_stamp[0], values=(name,), fraction=split_stamp[1])
@@ -106,6 +106,11 @@ def lacking(header: list[str], schema: Schema) -> str:
             cause = f"the header has no column for {', '.join(name for name in unnamed if name.startswith(absent))}"
             return f"{cause}: the {sensor} is missing. A run needs both sensors. If it is there, {way_out.lower()}"
     return f"{cause}, among {excerpt(', '.join(header), 200)}. {way_out}"
+
+
+def _counts_rows(sample: Sample, column: int) -> bool:
+    cells = [row[column] for row in sample[:5]]
+    return all(cell.isdecimal() and len(cell) < 10 and int(cell) == int(cells[0]) + i for i, cell in enumerate(cells))
 
 
 def _is_numeric(sample: Sample, column: int) -> bool:

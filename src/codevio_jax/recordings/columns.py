@@ -32,6 +32,15 @@ _POSITION = {
 _QUATERNION_WORDS = "q|quat|quaternion|orientation|rotation"
 
 IMU = Schema("IMU samples", _GYRO | _ACCEL, 0.003)
+VECTOR = Schema(
+    "readings",
+    {
+        name[-1]: rf"{pattern}|(?!.*(bias|cov|std|sigma))(.*_)?{name[-1]}(_.*)?"
+        for name, pattern in _vector("sensor", f"{_GYRO_WORDS}|{_ACCEL_WORDS}").items()
+    },
+    IMU.usual_period_s,
+)
+"""One sensor alone."""
 IMAGES = Schema("images", {"file name": r"(.*_)?(file_?name|file|name|path|image|img)s?"}, 0.05, is_text=True)
 ASL_POSES = Schema("poses", _POSITION | _vector("quaternion", _QUATERNION_WORDS, "wxyz"), 0.03)
 TUM_POSES = Schema("poses", _POSITION | _vector("quaternion", _QUATERNION_WORDS, "xyzw"), 0.1)

@@ -4,6 +4,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 
 from codevio_jax.errors import InputError
@@ -13,9 +14,17 @@ from codevio_jax.text_files import READ_ERRORS, AnyPath
 _SENSOR_FOLDER = re.compile(r"(cam|imu|mocap|state_groundtruth_estimate)\d+")
 _MAX_DEPTH = 3
 _MAX_FOLDERS_SEARCHED = 200
-_WHAT_IS_READ = "Give an ASL (EuRoC) or TUM-VI folder with mav0/cam0 and mav0/imu0, its zip, or a ROS 1 or ROS 2 bag."
+_WHAT_IS_READ = (
+    "Give an ASL (EuRoC) or TUM-VI folder with mav0/cam0 and mav0/imu0, its zip, a ROS 1 or ROS 2 bag, a video, or a "
+    "folder of images."
+)
 _BAG_STARTS = (b"#ROSBAG", b"\x89MCAP", b"SQLite format 3")
 BAG_SUFFIXES = (".bag", ".bag.active", ".db3", ".mcap", ".db3.zstd", ".mcap.zstd")
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".bmp", ".tif", ".tiff", ".webp")
+_VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi")
+MP4_FIRST_BOXES = (b"ftyp", b"moov", b"mdat", b"wide", b"free")
+MATROSKA_START = b"\x1a\x45\xdf\xa3"
+AVI_START = b"RIFF"
 
 
 @contextmanager
@@ -35,6 +44,36 @@ def is_bag(path: Path) -> bool:
         return False
     with path.open("rb") as stream:
         return stream.read(16).startswith(_BAG_STARTS) or path.name.lower().endswith(BAG_SUFFIXES)
+
+
+def is_video(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        start = stream.read(12)
+    is_avi = start.startswith(AVI_START) and start.endswith(b"AVI ")
+    return is_avi or start[4:8] == b"ftyp" or start.startswith(MATROSKA_START) or path.suffix.lower() in _VIDEO_SUFFIXES
+
+
+def is_image_folder(path: Path) -> bool:
+    """As against a folder that holds recordings, and perhaps some pictures of them."""
+    if not path.is_dir() or _roots_in_folder(path):
+        return False
+    return len(image_names(images_folder(path))) > 1
+
+
+def images_folder(camera_folder: AnyPath) -> AnyPath:
+    return camera_folder / "data" if (camera_folder / "data").is_dir() else camera_folder
+
+
+def image_names(folder: AnyPath) -> list[str]:
+    """In the order of their numbers: 9.png before 10.png, and 1.25.png before 1.5.png."""
+
+    def numerically(name: str) -> list[str | Decimal]:
+        return [Decimal(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+(?:\.[0-9]+)?)", name))]
+
+    names = sorted(child.name for child in folder.iterdir() if child.name.lower().endswith(IMAGE_SUFFIXES))
+    return sorted((name for name in names if not _is_litter(name)), key=numerically)
 
 
 def find_asl_root(path: Path) -> AnyPath:
@@ -65,7 +104,7 @@ def find_table(sensor_folder: AnyPath) -> AnyPath:
 def recording_name(path: Path) -> str:
     path = Path(path).resolve() if path.name in ("", "..", "mav0") else path
     path = path.parent if path.name == "mav0" else path
-    return path.stem if path.suffix.lower() in (".zip", *BAG_SUFFIXES) else path.name
+    return path.stem if path.suffix.lower() in (".zip", *BAG_SUFFIXES, *_VIDEO_SUFFIXES) else path.name
 
 
 def _is_litter(name: str) -> bool:

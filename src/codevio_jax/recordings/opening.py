@@ -1,5 +1,6 @@
 """From a path and the user's choices to a `Recording`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -7,21 +8,74 @@ from typing import NamedTuple
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.asl import AslImages, AslImu, choose_sensor
+from codevio_jax.recordings import columns
+from codevio_jax.recordings.asl import AslImages, choose_sensor, has_stamps
 from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.calibration_files import FORMATS, Paths, merging, read_file, read_files
-from codevio_jax.recordings.calibration_files.merging import OwnCalibration, Request, camera_topics, is_numbered, merge
+from codevio_jax.recordings.calibration_files.merging import (
+    Merged,
+    OwnCalibration,
+    Request,
+    camera_topics,
+    is_numbered,
+    merge,
+)
 from codevio_jax.recordings.calibration_files.parts import CalibrationFile
+from codevio_jax.recordings.checks import check_images
 from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.locate import find_asl_root, is_bag, recording_name, unreadable_is_bad_input
+from codevio_jax.recordings.imu_tables import TableImu, open_imu
+from codevio_jax.recordings.locate import (
+    find_asl_root,
+    find_table,
+    is_bag,
+    is_image_folder,
+    is_video,
+    recording_name,
+    unreadable_is_bad_input,
+)
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.recording import Recording
 from codevio_jax.recordings.sources import ImageSource, ImuSource
 from codevio_jax.recordings.streams import Streams, readable
+from codevio_jax.recordings.synchronise import on_imu_clock
+from codevio_jax.recordings.table import Table
 from codevio_jax.recordings.units import ImuUnits
 from codevio_jax.text_files import AnyPath, parent_of
 
 _GIVE_CALIBRATION = f"Give one with --calib ({FORMATS})."
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Which sensors to read, and how. `open_recording` describes each."""
+
+    camera: str | int | None = None
+    imu_topic: str | None = None
+    accel_unit: str | None = None
+    gyro_unit: str | None = None
+    accel_axes: str | None = None
+    gyro_axes: str | None = None
+    imu: Paths = ()
+    frame_times: str | Path | None = None
+
+    @property
+    def stream(self) -> str | None:
+        """The camera's folder or topic."""
+        return self._camera_names[-1] if self._camera_names else None
+
+    @property
+    def calibrated_as(self) -> str | None:
+        """The camera's name in the calibration, if that was given apart."""
+        return self._camera_names[0] if len(self._camera_names) == 2 else None
+
+    @property
+    def imu_paths(self) -> list[Path]:
+        return [Path(path) for path in ([self.imu] if isinstance(self.imu, str | Path) else self.imu)]
+
+    @property
+    def _camera_names(self) -> list[str]:
+        names = [] if self.camera is None else str(self.camera).strip().split("=", 1)
+        return [f"cam{name}" if name.isdecimal() else name for name in names]
 
 
 class _Parts(NamedTuple):
@@ -29,23 +83,12 @@ class _Parts(NamedTuple):
 
     images: ImageSource
     imu: ImuSource
-    files: list[CalibrationFile]
+    files: Callable[[], list[CalibrationFile]]
     request: Request
     own: OwnCalibration
-
-
-class _Choice(NamedTuple):
-    camera: str | None
-    calibrated_as: str | None
-    """The camera's name in the calibration, if that was given apart."""
-    imu: str | None
-
-    @classmethod
-    def of(cls, camera: str | int | None, imu: str | None) -> "_Choice":
-        if camera is None:
-            return cls(camera=None, calibrated_as=None, imu=imu)
-        names = [f"cam{name}" if name.isdecimal() else name for name in str(camera).strip().split("=", 1)]
-        return cls(camera=names[-1], calibrated_as=names[0] if len(names) == 2 else None, imu=imu)
+    has_one_clock: bool = True
+    oriented: Callable[[tuple[int, int] | None], ImageSource] | None = None
+    """The images for a lens of that height and width, if they may have to be turned."""
 
 
 @unreadable_is_bad_input()
@@ -60,8 +103,10 @@ def open_recording(
     accel_axes: str | None = None,
     gyro_axes: str | None = None,
     mask: str | Path | None = None,
+    imu: Paths = (),
+    frame_times: str | Path | None = None,
 ) -> Recording:
-    """Open an ASL or TUM-VI folder or zip, or a ROS bag. Ground truth is not read.
+    """Open an ASL or TUM-VI folder or zip, a ROS bag, a video or a folder of images. Ground truth is not read.
 
     Args:
         calib: Calibration files. They win over the recording's own, and a later one over an earlier.
@@ -72,30 +117,36 @@ def open_recording(
         accel_axes: For the true x, y and z, the stored column and its sign, such as "-x,z,y".
         gyro_axes: Likewise.
         mask: An image of the camera's size. The pixels where it is not black are ignored.
+        imu: For a video or a folder of images: one IMU table, or one for each sensor. A GoPro's video needs none.
+        frame_times: Likewise: a table with one stamp for each frame. It wins over the frames' own.
     """
     path = Path(path)
+    choices = Choices(
+        camera=camera,
+        imu_topic=imu_topic,
+        accel_unit=accel_unit,
+        gyro_unit=gyro_unit,
+        accel_axes=accel_axes,
+        gyro_axes=gyro_axes,
+        imu=imu,
+        frame_times=frame_times,
+    )
     notices = Notices()
     clock = Clock(notices)
-    open_parts = _open_bag if is_bag(path) else _open_asl
-    choice = _Choice.of(camera, imu_topic)
-    parts = open_parts(path, read_files(calib), choice, clock, notices)
+    parts = _open_parts(path, read_files(calib), choices, clock, notices)
     request = replace(
         parts.request, mask=None if mask is None else Path(mask), image_shape=partial(_shape_of, parts.images)
     )
-    calibration, size_place = merge(parts.files, request, parts.own)
-    streams = Streams(
-        images=parts.images,
-        imu=parts.imu,
-        units=ImuUnits.choose(parts.imu.stated_units, gyro_unit, accel_unit),
-        gyro_axes=Axes.parse(gyro_axes, "--gyro-axes"),
-        accel_axes=Axes.parse(accel_axes, "--accel-axes"),
-        image_shape=(calibration.camera.height, calibration.camera.width),
-        image_shape_place=size_place,
-        offset_ns=round(calibration.time_offset_s * 1e9),
-        clock=clock,
-        notices=notices,
-    )
-    return Recording(recording_name(path), calibration, streams)
+    merged = merge(parts.files(), request, parts.own)
+    return Recording(recording_name(path), merged.calibration, _streams(parts, choices, merged, clock, notices))
+
+
+@unreadable_is_bad_input()
+def open_streams(path: str | Path, choices: Choices) -> Streams:
+    """A recording's sensors without any calibration: the images at their own size, on the IMU's clock. Not public."""
+    notices = Notices()
+    clock = Clock(notices)
+    return _streams(_open_parts(Path(path), [], choices, clock, notices), choices, None, clock, notices)
 
 
 @unreadable_is_bad_input()
@@ -103,10 +154,7 @@ def read_calibration(paths: Paths, camera: str | int | None = None) -> Calibrati
     """One camera's calibration from files alone. `camera` is a name such as "cam1" or its topic; default the first."""
     if not (files := read_files(paths)):
         raise InputError(f"No calibration file. {_GIVE_CALIBRATION}")
-    topics = camera_topics(files)
-    wanted = _Choice.of(camera, None).camera or next(iter(topics), "cam0")
-    name = next((name for name, topic in topics.items() if topic == wanted), wanted)
-    return merge(files, Request(camera_names=(name,)), OwnCalibration()).calibration
+    return merge(files, _request_without_topics(files, Choices(camera=camera)), OwnCalibration()).calibration
 
 
 @unreadable_is_bad_input()
@@ -119,22 +167,108 @@ def read_asl_calibration(path: str | Path) -> Calibration:
     return merge(_own_camera_files(root, camera), request, _AslCalibration(root, imu)).calibration
 
 
-def _open_asl(path: Path, files: list[CalibrationFile], choice: _Choice, clock: Clock, notices: Notices) -> _Parts:
+def _streams(parts: _Parts, choices: Choices, merged: Merged | None, clock: Clock, notices: Notices) -> Streams:
+    calibrated_shape = (merged.calibration.camera.height, merged.calibration.camera.width) if merged else None
+    images = parts.oriented(calibrated_shape) if parts.oriented else parts.images
+    if (shape := calibrated_shape or _shape_of(images)) is None:
+        raise InputError(f"{images.name}: no image that was tried can be read. Export or copy the images again.")
+    streams = Streams(
+        images=images,
+        imu=parts.imu,
+        units=ImuUnits.choose(parts.imu.stated_units, choices.gyro_unit, choices.accel_unit),
+        gyro_axes=Axes.parse(choices.gyro_axes, "--gyro-axes"),
+        accel_axes=Axes.parse(choices.accel_axes, "--accel-axes"),
+        image_shape=(shape[0], shape[1]),
+        image_shape_place=merged.size_place if merged else images.name,
+        offset_ns=round(merged.calibration.time_offset_s * 1e9) if merged else 0,
+        clock=clock,
+        notices=notices,
+    )
+    if parts.has_one_clock:
+        return streams
+    check_images(streams, *streams.window_ns(None, None))  # A fault of theirs would pass for a want of motion.
+    return on_imu_clock(streams)
+
+
+def _open_parts(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> _Parts:
+    if is_bag(path):
+        open_parts = _open_bag
+    elif is_video(path):
+        open_parts = _open_video
+    else:
+        open_parts = _open_image_folder if is_image_folder(path) else _open_asl
+    parts = open_parts(path, files, choices, clock, notices)
+    if open_parts in (_open_bag, _open_asl) and (choices.imu or choices.frame_times):
+        cause = "has its own IMU and stamps. --imu and --frame-times are for a video or a folder of images"
+        raise InputError(f"{path}: {cause}, such as mav0/cam0.")
+    return parts
+
+
+def _open_asl(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> _Parts:
     root = find_asl_root(path)
-    camera = choose_sensor(root, "cam", choice.camera)
-    imu = choose_sensor(root, "imu", choice.imu)
+    camera = choose_sensor(root, "cam", choices.stream)
+    imu = choose_sensor(root, "imu", choices.imu_topic)
     numbered = camera if is_numbered(camera) else "cam0"
-    name = choice.calibrated_as or (camera if camera in camera_topics(files) else numbered)
+    name = choices.calibrated_as or (camera if camera in camera_topics(files) else numbered)
     return _Parts(
         images=AslImages(root / camera, clock, notices),
-        imu=AslImu(root / imu, clock, notices),
-        files=files if merging.describes_camera(files) else _own_camera_files(root, camera) + files,
+        imu=TableImu(Table(find_table(root / imu), columns.IMU, notices), clock, notices),
+        files=lambda: files if merging.describes_camera(files) else _own_camera_files(root, camera) + files,
         request=Request(camera_names=(name,) if is_numbered(name) else (name, numbered), imu=imu),
         own=_AslCalibration(root, imu),
     )
 
 
-def _open_bag(path: Path, files: list[CalibrationFile], choice: _Choice, clock: Clock, notices: Notices) -> _Parts:
+def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> _Parts:
+    try:
+        from codevio_jax.recordings.videos.frames import VideoImages
+        from codevio_jax.recordings.videos.gopro import GoProImu, warn_if_stabilised
+        from codevio_jax.recordings.videos.video import Video
+    except ImportError:
+        raise InputError(f'{path}: reading a video needs PyAV. Install it: pip install ".[video]"') from None
+
+    video = Video(path, notices)
+    warn_if_stabilised(path, notices)
+    images = VideoImages.of(video, Path(choices.frame_times) if choices.frame_times else None, clock, notices)
+    imu_paths = choices.imu_paths
+    return _Parts(
+        images=images,
+        imu=open_imu(imu_paths, clock, notices) if imu_paths else GoProImu(path, notices),
+        files=lambda: files,
+        request=_request_without_topics(files, choices),
+        own=_NoCalibration(path),
+        has_one_clock=not (imu_paths or choices.frame_times),
+        oriented=images.oriented,
+    )
+
+
+def _open_image_folder(
+    path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices
+) -> _Parts:
+    if not (imu_paths := choices.imu_paths):
+        raise InputError(f"{path}: holds only images. Give the IMU's log with --imu.")
+    if not (choices.frame_times or has_stamps(path)):
+        raise InputError(f"{path}: the images' names are not stamps. Give one for each with --frame-times.")
+    has_own = (path / "sensor.yaml").is_file() and not merging.describes_camera(files)
+    return _Parts(
+        images=AslImages(path, clock, notices, Path(choices.frame_times) if choices.frame_times else None),
+        imu=open_imu(imu_paths, clock, notices),
+        files=lambda: read_file(path / "sensor.yaml") + files if has_own else files,
+        request=_request_without_topics(files, choices),
+        own=_NoCalibration(path),
+        has_one_clock=False,
+    )
+
+
+def _request_without_topics(files: list[CalibrationFile], choices: Choices) -> Request:
+    """The camera that the user named, or else the calibration's first."""
+    topics = camera_topics(files)
+    wanted = choices.calibrated_as or choices.stream or next(iter(topics), "cam0")
+    name = next((name for name, topic in topics.items() if topic == wanted), wanted)
+    return Request(camera_names=(name,), imu=choices.imu_topic)
+
+
+def _open_bag(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> _Parts:
     from codevio_jax.recordings.bags import topics
     from codevio_jax.recordings.bags.bag import Bag
     from codevio_jax.recordings.bags.calibration import BagCalibration
@@ -143,16 +277,16 @@ def _open_bag(path: Path, files: list[CalibrationFile], choice: _Choice, clock: 
     bag = Bag(path, notices)
     topics.require_both_sensors(bag)
     cameras = camera_topics(files)
-    image_topic = topics.choose_camera(bag, choice.camera, cameras)
-    imu_topics = topics.choose_imu(bag, choice.imu, merging.imu_topic(files))
-    if choice.calibrated_as:
-        names: tuple[str, ...] = (choice.calibrated_as,)
+    image_topic = topics.choose_camera(bag, choices.stream, cameras)
+    imu_topics = topics.choose_imu(bag, choices.imu_topic, merging.imu_topic(files))
+    if choices.calibrated_as:
+        names: tuple[str, ...] = (choices.calibrated_as,)
     else:
-        names = topics.calibrated_names(bag, image_topic, choice.camera, cameras)
+        names = topics.calibrated_names(bag, image_topic, choices.stream, cameras)
     return _Parts(
         images=BagImages(bag, image_topic, clock),
         imu=BagImu(bag, imu_topics, clock),
-        files=[file.for_rectified_images() for file in files] if topics.is_rectified(image_topic) else files,
+        files=lambda: [file.for_rectified_images() for file in files] if topics.is_rectified(image_topic) else files,
         request=Request(camera_names=names, imu=imu_topics.gyro),
         own=BagCalibration(bag, image_topic, imu_topics.gyro),
     )
@@ -169,6 +303,14 @@ class _AslCalibration(OwnCalibration):
 
     def imu_files(self) -> list[CalibrationFile]:
         return read_file(path) if (path := _own_file(self.root, self.imu, "imu_config.yaml", "imu.yaml")) else []
+
+
+@dataclass(frozen=True)
+class _NoCalibration(OwnCalibration):
+    path: Path
+
+    def what_is_lacking(self, part: str) -> str:
+        return f"{self.path} has no calibration of its own. "
 
 
 def _own_camera_files(root: AnyPath, camera: str) -> list[CalibrationFile]:

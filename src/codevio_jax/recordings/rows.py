@@ -1,7 +1,7 @@
 """Stamped rows in blocks, and how a stream of them is put in order within bounded memory."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,20 @@ def joined(blocks: Iterable[Rows]) -> Rows:
         values=np.concatenate([part.values for part in parts]),
         numbers=np.concatenate([part.numbers for part in parts]),
     )
+
+
+def with_interpolated(blocks: Iterable[Rows], other_blocks: Iterator[Rows]) -> Iterator[Rows]:
+    """The rows during which another sensor ran too, with its values appended."""
+    if (other := next(other_blocks, None)) is None:
+        return
+    for block in blocks:
+        while other.times_ns[-1] < block.times_ns[-1] and (more := next(other_blocks, None)) is not None:
+            other = joined([other[max(int(np.searchsorted(other.times_ns, block.times_ns.min())) - 1, 0) :], more])
+        if len(rows := block[(block.times_ns >= other.times_ns[0]) & (block.times_ns <= other.times_ns[-1])]):
+            at_ns = rows.times_ns - other.times_ns[0]
+            known_ns = np.maximum.accumulate(other.times_ns) - other.times_ns[0]
+            axes = [np.interp(at_ns, known_ns, axis) for axis in other.values.T]
+            yield replace(rows, values=np.column_stack([rows.values, *axes]))
 
 
 def in_time_order(

@@ -1,4 +1,4 @@
-"""What a `Recording` needs of a folder or a bag."""
+"""What a `Recording` needs of a folder, a bag or a video."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
@@ -23,7 +23,8 @@ class StoredImage(NamedTuple):
 
 
 class ImageSource(Protocol):
-    name: str
+    @property
+    def name(self) -> str: ...
 
     def images(self) -> Iterator[StoredImage]:
         """In time order."""

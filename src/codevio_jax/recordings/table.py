@@ -28,9 +28,9 @@ _MAX_STAMP_NS = 2**62
 
 
 class Table:
-    """Opening it reads only the first lines."""
+    """Opening it reads only the first lines. `unit_ns` is the stamps' unit, where that is known."""
 
-    def __init__(self, path: AnyPath, schema: Schema, notices: Notices) -> None:
+    def __init__(self, path: AnyPath, schema: Schema, notices: Notices, *, unit_ns: Decimal | None = None) -> None:
         self.path = path
         self._schema = schema
         self._notices = notices
@@ -46,7 +46,8 @@ class Table:
             place = self.place(self.layout.first_line)
             raise InputError(colliding_stamps(f"{place}: the first {len(stamps)} rows all have one stamp"))
         stated_ns = stated_stamp_unit_ns(self.layout.stamp_heading)
-        self._unit_ns = 1 if self.layout.columns.fraction else stamp_unit_ns(stamps, schema.usual_period_s, stated_ns)
+        found_ns = 1 if self.layout.columns.fraction else stamp_unit_ns(stamps, schema.usual_period_s, stated_ns)
+        self._unit_ns = unit_ns or found_ns
 
     def place(self, line: int) -> str:
         return f"{self.path}, line {line}"

@@ -7,7 +7,14 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import columns
-from codevio_jax.recordings.locate import find_asl_root, find_table, is_bag, unreadable_is_bad_input
+from codevio_jax.recordings.locate import (
+    find_asl_root,
+    find_table,
+    is_bag,
+    is_image_folder,
+    is_video,
+    unreadable_is_bad_input,
+)
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.rows import joined
 from codevio_jax.recordings.table import Table
@@ -49,7 +56,7 @@ def has_ground_truth(recording_path: str | Path) -> bool:
 
 @unreadable_is_bad_input()
 def _find_ground_truth(path: Path) -> AnyPath | None:
-    if is_bag(path):
+    if is_bag(path) or is_video(path) or is_image_folder(path):
         return None
     root = find_asl_root(path)
     return next((table for folder in _TRUTH_FOLDERS if (table := find_table(root / folder)).is_file()), None)

@@ -62,10 +62,9 @@ class ImuUnits:
 
     def faults(self, rows: Rows) -> list[str]:
         """Each with its way out."""
-        gyro, accel = rows.gyro, rows.accel
-        if _is_like_gravity(_usual_size(gyro)) and _usual_size(accel) < 0.5 * GRAVITY and _is_steady(gyro, accel):
+        if seem_swapped(rows):
             return [_SWAPPED]
-        accel_fault = self._accel_fault(_usual_size(accel))
+        accel_fault = self._accel_fault(_usual_size(rows.accel))
         gyro_fault = self.gyro_warning(rows)
         if not (accel_fault or gyro_fault) and _tumbles_only_as_radians(rows):
             gyro_fault = self._gyro_fault(rows, "but gravity does not turn with it")
@@ -98,6 +97,12 @@ class ImuUnits:
         return f"{cause}: these may be raw counts. Convert them to m/s^2."
 
 
+def seem_swapped(rows: Rows) -> bool:
+    """Whether the accelerometer's columns, in m/s^2, stand in the gyro's place."""
+    is_weak = _usual_size(rows.accel) < 0.5 * GRAVITY
+    return _is_like_gravity(_usual_size(rows.gyro)) and is_weak and is_steadier(rows.gyro, rows.accel)
+
+
 def _usual_size(vectors: np.ndarray) -> float:
     return float(np.median(np.linalg.norm(vectors, axis=1)))
 
@@ -111,7 +116,7 @@ def _is_like_gravity(size: float) -> bool:
     return 0.75 < size / GRAVITY < 1.6
 
 
-def _is_steady(vectors: np.ndarray, than: np.ndarray) -> bool:
+def is_steadier(vectors: np.ndarray, than: np.ndarray) -> bool:
     """Gravity keeps its size and a rate of turn does not, which tells swapped columns from deg/s together with g."""
     sizes = [np.linalg.norm(columns, axis=1) for columns in (vectors, than)]
     return bool(sizes[0].std() * sizes[1].mean() <= sizes[1].std() * sizes[0].mean())

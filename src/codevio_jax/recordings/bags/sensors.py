@@ -1,7 +1,6 @@
 """A bag's topics as image and IMU sources. Each is a stream of its own, so the order of writing does not matter."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice, takewhile
 from typing import Any
@@ -13,7 +12,7 @@ from codevio_jax.recordings.bags.bag import Bag, Decoded, printable
 from codevio_jax.recordings.bags.encodings import decode_message
 from codevio_jax.recordings.bags.imu_messages import ACCEL, GYRO, ImuTopics, reading
 from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.rows import Rows, in_time_order, joined
+from codevio_jax.recordings.rows import Rows, in_time_order, with_interpolated
 from codevio_jax.recordings.sources import StoredImage
 from codevio_jax.recordings.units import StatedUnits
 
@@ -48,7 +47,7 @@ class BagImu:
             )
             for topic, blocks in self._streams
         ]
-        return _with_accel(*streams) if self._topics.are_apart else streams[0]
+        return with_interpolated(*streams) if self._topics.are_apart else streams[0]
 
     def _as_stored(self, topic: str, vectors: tuple[str, ...]) -> Iterator[Rows]:
         messages = self._readings(topic, vectors)
@@ -68,21 +67,6 @@ class BagImu:
             elif not self._topics.are_apart:
                 place = self._bag.place(topic, message.number)
                 self._bag.notices.warn("incomplete messages", f"{place}: is marked as having no {absent[0]}. Skipped.")
-
-
-def _with_accel(gyro_blocks: Iterator[Rows], accel_blocks: Iterator[Rows]) -> Iterator[Rows]:
-    """The accelerometer, interpolated at the gyro's stamps where both were running."""
-    accel = next(accel_blocks, None)
-    for gyro in gyro_blocks:
-        if accel is None:
-            return
-        while accel.times_ns[-1] < gyro.times_ns[-1] and (more := next(accel_blocks, None)) is not None:
-            accel = joined([accel[max(int(np.searchsorted(accel.times_ns, gyro.times_ns.min())) - 1, 0) :], more])
-        if len(gyro := gyro[(gyro.times_ns >= accel.times_ns[0]) & (gyro.times_ns <= accel.times_ns[-1])]):
-            at_ns = gyro.times_ns - accel.times_ns[0]
-            known_ns = np.maximum.accumulate(accel.times_ns) - accel.times_ns[0]
-            axes = [np.interp(at_ns, known_ns, axis) for axis in accel.values.T]
-            yield replace(gyro, values=np.column_stack([gyro.values, *axes]))
 
 
 class BagImages:

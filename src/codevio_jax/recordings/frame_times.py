@@ -1,0 +1,42 @@
+"""A table with one stamp for each frame of a video, or each image of a folder."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from codevio_jax.errors import InputError
+from codevio_jax.recordings import columns
+from codevio_jax.recordings.column_choice import is_file_name
+from codevio_jax.recordings.notices import Notices
+from codevio_jax.recordings.rows import Rows, joined
+from codevio_jax.recordings.table import Table
+
+_SPARE_ROWS = 3  # A logger stops its encoder and its table a moment apart.
+
+
+class FrameTimes:
+    def __init__(self, path: Path, notices: Notices) -> None:
+        table = Table(path, columns.IMAGES, notices)
+        self.place = table.place
+        self.rows = joined(table.blocks_as_written())
+        self._path = path
+        self._notices = notices
+
+    def names_files(self) -> bool:
+        return is_file_name(self.rows.values[0, 0])
+
+    def paired_with(self, frames: np.ndarray, source: str, *, is_cut_short: bool = False) -> Rows:
+        """The stamps, each with its frame as the value. An unreadable row costs its frame, and shifts no other."""
+        rows = self.rows
+        by_line = rows.numbers - rows.numbers[0]
+        places = np.arange(len(rows))
+        if len(rows) != len(frames) and by_line[-1] + 1 == len(frames):
+            places = by_line
+        elif len(rows) != len(frames) and not (is_cut_short and len(rows) > len(frames)):
+            counts = f"{self._path}: has {len(rows):,} stamps, but {source} has {len(frames):,} frames"
+            if abs(len(rows) - len(frames)) > _SPARE_ROWS:
+                raise InputError(f"{counts}. Give one stamp for each frame, in their order.")
+            self._notices.warn("spare frames", f"{counts}. They are paired from the first on.")
+        is_paired = places < len(frames)
+        return replace(rows[is_paired], values=frames[places[is_paired], None])
