@@ -96,6 +96,7 @@ def test_the_streams_need_no_calibration_but_a_recording_does(tmp_path, opened):
         ("Frame timestamp[nanosec],Unix time[nanosec]", "{ns},1700000000{ms:03}000000"),
         ("frame;time [s]", "{i};{s}"),
         ("", "{i},{ms}"),
+        ("frame,time,kind", "{i},{s},P"),
     ],
 )
 def test_frame_times_win_over_the_containers(tmp_path, opened, header, row):
@@ -117,6 +118,8 @@ def test_frame_times_that_do_not_match_the_frames(tmp_path, opened, caplog):
     assert frames_with(rows[:-1]) == list(range(19)) and "paired from the first on" in caplog.text
     with pytest.raises(InputError, match=r"has 10 stamps, but .*a\.mp4 has 20 frames"):
         frames_with(rows[:10])
+    with pytest.raises(InputError, match="holds frame numbers"):
+        frames_with(map(str, range(20)))
 
 
 def test_a_folder_of_images_serves_in_a_videos_place(tmp_path, opened):

@@ -42,6 +42,7 @@ VECTOR = Schema(
 )
 """One sensor alone."""
 IMAGES = Schema("images", {"file name": r"(.*_)?(file_?name|file|name|path|image|img)s?"}, 0.05, is_text=True)
+STAMPS = Schema("stamps", {}, IMAGES.usual_period_s)
 ASL_POSES = Schema("poses", _POSITION | _vector("quaternion", _QUATERNION_WORDS, "wxyz"), 0.03)
 TUM_POSES = Schema("poses", _POSITION | _vector("quaternion", _QUATERNION_WORDS, "xyzw"), 0.1)
 

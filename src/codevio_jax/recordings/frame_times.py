@@ -17,14 +17,19 @@ _SPARE_ROWS = 3  # A logger stops its encoder and its table a moment apart.
 
 class FrameTimes:
     def __init__(self, path: Path, notices: Notices) -> None:
-        table = Table(path, columns.IMAGES, notices)
+        try:
+            table = Table(path, columns.IMAGES, notices)
+        except InputError:  # It has columns of text that are no file names.
+            table = Table(path, columns.STAMPS, notices)
         self.place = table.place
         self.rows = joined(table.blocks_as_written())
+        if len(self.rows) > 2 and (np.diff(self.rows.times_ns) == 10**9).all():
+            raise InputError(f"{path}: holds frame numbers, not stamps. Give times, in a column named time.")
         self._path = path
         self._notices = notices
 
     def names_files(self) -> bool:
-        return is_file_name(self.rows.values[0, 0])
+        return is_file_name(str(self.rows.values[0, 0]))
 
     def paired_with(self, frames: np.ndarray, source: str, *, is_cut_short: bool = False) -> Rows:
         """The stamps, each with its frame as the value. An unreadable row costs its frame, and shifts no other."""

@@ -137,7 +137,7 @@ def _fitness(lines: list[str], separator: str | None, schema: Schema) -> tuple[i
 
 
 def _no_data(lines: list[str], schema: Schema, source: str) -> str:
-    needed = f"Each row needs: time, {', '.join(schema.columns)}."
+    needed = f"Each row needs: {', '.join(['time', *schema.columns])}."
     written = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;\0\x1a")]
     numeric = [(number, line) for number, line in written if is_number(re.split(r"[,;\s]", line.strip())[0])]
     if not numeric and len(written) <= 3:

@@ -68,7 +68,7 @@ class Table:
         """Each readable row as its stamp, its values and its line."""
         layout = self.layout
         columns = layout.columns
-        pick = itemgetter(columns.stamp, *columns.values)
+        pick = itemgetter(columns.stamp, *(columns.values or [columns.stamp]))
         fewest_cells = max(columns.stamp, *columns.values, columns.fraction.column if columns.fraction else 0) + 1
         parse_values = _names if self._schema.is_text else _numbers
         for number, line in islice(self._lines(), layout.first_line - 1, None):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 _HEADER = struct.Struct(">4scBH")  # key, type, bytes of a sample, samples
+_MAX_COUNT = 1e15
 _NUMBERS = {
     b"b": "i1",
     b"B": "u1",
@@ -53,7 +54,9 @@ def stream_of(payload: bytes, key: bytes) -> Group:
 
 
 def number(group: Group, key: bytes) -> float | None:
-    return next(iter(group[key].numbers().tolist()), None) if key in group else None
+    """A count or a stamp; None if there is none, or it is too large to be one."""
+    values = group[key].numbers().tolist() if key in group else []
+    return values[0] if values and abs(values[0]) < _MAX_COUNT else None
 
 
 def samples(stream: Group, key: bytes, width: int) -> np.ndarray:
