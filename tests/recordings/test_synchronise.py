@@ -57,3 +57,11 @@ def test_the_log_of_another_recording_is_refused(tmp_path, calib):
     write_imu(imu, turning_rig(lambda t: uneven(0.8 * t + 100)))
     with pytest.raises(InputError, match="not of one recording"):
         open_recording(video, imu=imu, calib=calib)
+
+
+def test_a_real_flights_images_stamped_from_zero(tmp_path, data):
+    sensors = data / "euroc/V1_01_flight/mav0"
+    true_ns = open_streams(sensors, Choices()).images.times_ns()
+    (tmp_path / "times.txt").write_text("\n".join(map(str, true_ns - true_ns[0])))
+    streams = open_streams(sensors / "cam0", Choices(imu=sensors / "imu0/data.csv", frame_times=tmp_path / "times.txt"))
+    assert np.abs(streams.images.times_ns() - true_ns).max() < 10e6
