@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from codevio_jax.depth import complete_depth
     from codevio_jax.errors import EstimatorError, InputError
     from codevio_jax.estimates import DepthMap, Estimate, Status
+    from codevio_jax.findings import Finding, Trust
     from codevio_jax.odometry import Config, Odometry
     from codevio_jax.recordings import open_recording
 
@@ -18,10 +19,12 @@ __all__ = [
     "DepthMap",
     "Estimate",
     "EstimatorError",
+    "Finding",
     "ImuNoise",
     "InputError",
     "Odometry",
     "Status",
+    "Trust",
     "complete_depth",
     "open_recording",
 ]
@@ -32,6 +35,7 @@ _NAMES_BY_MODULE = {
     "depth": ("complete_depth",),
     "errors": ("EstimatorError", "InputError"),
     "estimates": ("DepthMap", "Estimate", "Status"),
+    "findings": ("Finding", "Trust"),
     "odometry": ("Config", "Odometry"),
     "recordings": ("open_recording",),
 }

@@ -13,8 +13,10 @@ import numpy as np
 
 from codevio_jax.errors import EstimatorError
 from codevio_jax.estimates import Estimate
+from codevio_jax.findings import Finding, finding_lines, weighed
 from codevio_jax.odometry import Config, Odometry
 from codevio_jax.recordings import ImageSample, ImuSample, Recording, check_recording
+from codevio_jax.recordings.recording import first_image_on_imu_clock_ns, streams_of
 from codevio_jax.results import RunOutcome, RunSummary, RunWriter
 from codevio_jax.runtime.schedule import MAX_LOOKAHEAD
 from codevio_jax.runtime.stopwatch import Stopwatch
@@ -44,7 +46,8 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
         frames = 0
         stopwatch = Stopwatch()
         job.progress(0, total)
-        odometry = Odometry(job.recording.calibration, replace(job.config, lookahead=MAX_LOOKAHEAD))
+        config = replace(job.config, lookahead=MAX_LOOKAHEAD)
+        odometry = Odometry(job.recording.calibration, config, first_image_ns=streams_of(job.recording).first_image_ns)
         start_s = time.perf_counter()
         for estimates in estimates_by_image(odometry, job.recording.samples(job.start_s, job.end_s), stopwatch):
             with stopwatch.time("writing"):
@@ -53,13 +56,31 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
             job.progress(frames := frames + 1, total)
         for estimate in odometry.finish():
             writer.add(estimate)
-        _require_start(odometry)
+        findings = run_findings(odometry, job.recording, job.start_s, job.end_s)
+        _require_start(odometry, findings, job.recording)
         timings_ms = odometry.timings_ms | {stage: 1000 * s / frames for stage, s in stopwatch.seconds.items()}
         wall_s = time.perf_counter() - start_s
         summary = RunSummary(
-            job.recording.name, asdict(job.config), odometry.events, timings_ms, wall_s, frames, warnings
+            name=job.recording.name,
+            settings=asdict(job.config),
+            events=odometry.events,
+            timings_ms=timings_ms,
+            wall_s=wall_s,
+            frames=frames,
+            warnings=warnings,
+            findings=findings,
+            first_image_ns=first_image_on_imu_clock_ns(job.recording),
         )
     return summary, writer.finish(summary, job.truth)
+
+
+def run_findings(
+    odometry: Odometry, recording: Recording, start_s: float | None = None, end_s: float | None = None
+) -> list[Finding]:
+    """The estimator's, with those of the faults that reading has repaired before it saw them."""
+    start_ns, end_ns = streams_of(recording).window_ns(start_s, end_s)
+    read = [finding for finding in recording.findings if start_ns <= finding.end_ns and finding.start_ns <= end_ns]
+    return weighed([*read, *odometry.findings])
 
 
 def estimates_by_image(
@@ -91,14 +112,16 @@ def _loading_ahead(
         yield from queue
 
 
-def _require_start(odometry: Odometry) -> None:
+def _require_start(odometry: Odometry, findings: list[Finding], recording: Recording) -> None:
     events = odometry.events
     if all(event.kind == "waiting" for event in events):
         reason = f" It last waited because {events[-1].detail}." if len(events) > 1 else ""
-        raise EstimatorError(
+        message = (
             f"The estimator never initialised.{reason} It needs a fifth of a second at rest, or a second or two of "
             "motion with changing speed, in view of some texture."
         )
+        unrepaired = [finding for finding in findings if not finding.repaired]
+        raise EstimatorError("\n".join([message, *finding_lines(unrepaired, first_image_on_imu_clock_ns(recording))]))
 
 
 @contextmanager

@@ -120,6 +120,7 @@ def error_between(true, estimate):
     error[at.EXTRINSIC_ROTATION] = angle(a.imu_from_camera, b.imu_from_camera)
     error[at.EXTRINSIC_POSITION] = a.camera_in_imu - b.camera_in_imu
     error[at.TIME_OFFSET], error[layout.lens.all] = a.time_offset_s - b.time_offset_s, a.lens - b.lens
+    error[at.CLOCK_DRIFT] = a.clock_drift - b.clock_drift
     a, b = true.clones, estimate.clones
     tilts = angle(a.world_from_camera, b.world_from_camera)
     shifts = a.position - b.position - np.cross(tilts, b.position - b.first_position)

@@ -35,7 +35,9 @@ change_anchor = quick_jit(landmarks.change_anchor)
 def promote(state):
     found = features.linearize_features(state, jnp.asarray(FEATURES), np.ones(len(FEATURES), bool), CONFIG)
     merit = np.isin(np.arange(CONFIG.tracks), FEATURES[2:]) * np.arange(CONFIG.tracks, dtype=float)
-    return landmarks.promote(state, found, jnp.asarray(merit), CONFIG)[0]
+    state, error, _ = landmarks.promote(state, found, jnp.asarray(merit), jnp.zeros(state.layout.size), CONFIG)
+    points = state.landmarks.points + state.layout.landmarks.of(error)
+    return state._replace(landmarks=state.landmarks._replace(points=points))
 
 
 STAGES = {

@@ -8,8 +8,8 @@ from initialize.windows import imu_of, truth_at, views_of
 
 from codevio_jax.filter import layout as at
 from codevio_jax.initialize import StartConfig
-from codevio_jax.initialize.moving import guess_gyro_bias, start_moving
-from codevio_jax.initialize.rotation import Pairs
+from codevio_jax.initialize.moving import start_moving
+from codevio_jax.initialize.rotation import Pairs, guess_gyro_bias
 from codevio_jax.initialize.start import NotYet
 from codevio_jax.sim import Sensors, simulate_flight
 
@@ -26,7 +26,7 @@ def window(seed):
 
 def solve(flight, views, calibration=None):
     imu, calibration = imu_of(flight), calibration or flight.calibration
-    bias = guess_gyro_bias(Pairs.of(views, calibration.imu_from_camera), imu, 0.0, CONFIG)
+    bias, _ = guess_gyro_bias(Pairs.of(views, calibration.imu_from_camera), imu, 0.0, CONFIG.gyro_bias_sigma)
     return start_moving(views, imu, calibration, bias, CONFIG.patient_scale_sigma, CONFIG)
 
 

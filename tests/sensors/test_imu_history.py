@@ -1,9 +1,6 @@
-from dataclasses import astuple
-
 import numpy as np
 import pytest
 
-from codevio_jax.calibration import ImuNoise
 from codevio_jax.sensors.imu_history import ImuHistory
 
 SLOPES = np.arange(1.0, 7.0)
@@ -56,18 +53,16 @@ def test_an_empty_history_covers_no_time():
     assert ImuHistory().first_s > ImuHistory().last_s
 
 
-@pytest.mark.parametrize("rate_hz", [25, 200, 1000])
-def test_a_steady_rate_is_no_dropout(rate_hz):
-    imu = history(np.arange(2 * rate_hz) / rate_hz)
-    assert imu.gap_s(1.5, 1.55) == 0
-    assert tuple(imu.noise(1.5, 1.55, ImuNoise())) == astuple(ImuNoise())
+@pytest.mark.parametrize("rate_hz", [100, 200, 1000])
+def test_a_steady_rate_leaves_no_doubt(rate_hz):
+    assert history(np.arange(2 * rate_hz) / rate_hz).doubt(1.5, 1.55) == pytest.approx(0, abs=1e-9)
 
 
-def test_a_dropout_counts_for_every_interval_that_touches_it():
+def test_doubt_grows_through_a_dropout_and_ends_with_it():
     imu = history(np.r_[np.arange(201), np.arange(260, 400)] / 200)
-    gaps_s = [imu.gap_s(start_s, start_s + 0.05) for start_s in (0.9, 0.98, 1.1, 1.28, 1.35)]
-    assert gaps_s == pytest.approx([0, 0.3, 0.3, 0.3, 0])
-    assert imu.gap_s(2.45, 2.495) == pytest.approx(0.5)  # the IMU has ended
+    before, early, middle, late, after = (imu.doubt(at_s, at_s + 0.05)[0] for at_s in (0.9, 0.98, 1.1, 1.28, 1.35))
+    assert before == after == 0 < early < middle < late
+    assert imu.doubt(2.45, 2.495)[0] > late  # the IMU has ended
 
 
 @pytest.mark.parametrize("gap_s", [0.1, 0.3])
@@ -78,5 +73,5 @@ def test_the_noise_over_a_dropout_covers_the_motion_that_it_hid(gap_s):
     arrived = np.abs(times_s - 2) > gap_s / 2 - 1e-9
     imu = history(times_s[arrived], readings[arrived])
     missed = np.abs(imu.means(edges_s) - history(times_s, readings).means(edges_s))[0, ::3] * gap_s
-    sigmas = imu.noise(*edges_s, ImuNoise())[::2] * gap_s**0.5
+    sigmas = imu.doubt(*edges_s)[::3] * gap_s**0.5
     assert np.all((missed < 3 * sigmas) & (missed > sigmas / 20))

@@ -1,38 +1,52 @@
 """`codevio check`."""
 
 import logging
+from typing import TYPE_CHECKING
 
 import tyro
 
 from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._recording_options import RecordingOptions
+from codevio_jax.findings import Trust, finding_lines, trust_of, weighed
 from codevio_jax.recordings import Recording, check_recording
 from codevio_jax.recordings.overview import survey
+from codevio_jax.recordings.recording import first_image_on_imu_clock_ns
+
+if TYPE_CHECKING:
+    from codevio_jax.initialize.agreement import Agreement
 
 _LOGGER = logging.getLogger(__name__)
 
 
 def main(arguments: list[str]) -> None:
-    description = "Say what a recording holds (rates, span, gaps, units, lens) and what would stop a run."
+    description = "Say what a recording holds (rates, span, gaps, units, lens), its faults, and what would stop a run."
     recording = tyro.cli(RecordingOptions, args=arguments, prog="codevio check", description=description).open()
     check_recording(recording)
     with progress_bar("Reading") as progress:
         overview = survey(recording, progress)
     print(overview.text())
-    print(f"{'Rotation':<13}{_compare_rotations(recording)}")
-    print("\nNothing here would stop a run.")
+    _inspect(recording)
 
 
-def _compare_rotations(recording: Recording) -> str:
-    from codevio_jax.odometry.inspection import inspect_rotation  # slow to import, and a fault above needs none of it
+def _inspect(recording: Recording) -> None:
+    from codevio_jax.odometry.inspection import inspect_samples  # slow to import, and a fault above needs none of it
 
-    agreement = inspect_rotation(recording.calibration, recording.samples())
+    agreement, seen = inspect_samples(recording.calibration, recording.samples())
+    if agreement and agreement.warning:
+        _LOGGER.warning("%s: %s", recording.name, agreement.warning)
+    print(f"{'Rotation':<13}{_rotation_text(agreement)}")
+    findings = weighed([*recording.findings, *seen])
+    for index, line in enumerate(finding_lines(findings, first_image_on_imu_clock_ns(recording)) or ["none"]):
+        print(f"{'' if index else 'Findings':<13}{line}")
+    caveat = "" if trust_of(findings) == Trust.GOOD else " But with the findings above, do not trust its poses."
+    print(f"\nNothing here would stop a run.{caveat}")
+
+
+def _rotation_text(agreement: "Agreement | None") -> str:
     if agreement is None:
         return "the rig turned too little to compare the images with the gyro"
     if agreement.warning:
-        _LOGGER.warning("%s: %s", recording.name, agreement.warning)
         return "the images disagree with the gyro: see the warning"
-    best = (
-        "" if agreement.time_offset_s is None else f", best at a time offset of {agreement.time_offset_s * 1e3:+.0f} ms"
-    )
-    return f"the images agree with the gyro{best}"
+    if agreement.time_offset_s is None:
+        return "the images agree with the gyro"
+    return f"the images agree with the gyro, best at a time offset of {agreement.time_offset_s * 1e3:+.0f} ms"

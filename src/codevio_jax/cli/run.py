@@ -12,7 +12,14 @@ from codevio_jax.cli._estimator_options import EstimatorOptions
 from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._recording_options import RecordingOptions
 from codevio_jax.cli._runtime import use_compilation_cache
+from codevio_jax.findings import Trust, finding_lines
 from codevio_jax.results import LiveView, RunOutcome, RunSummary, RunWriter
+
+_TRUST_WORDS = {
+    Trust.GOOD: "Nothing suggests that the poses are wrong.",
+    Trust.DOUBTFUL: "The poses may be wrong.",
+    Trust.FAILED: "The poses are wrong.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,4 +70,6 @@ def _closing_summary(summary: RunSummary, outcome: RunOutcome) -> str:
         lines.append(f"Tracking was lost {'once' if lost == 1 else f'{lost} times'}: the trajectory has breaks.")
     if outcome.scores:
         lines += ["", outcome.scores.text(), ""]
+    lines.append(f"Trust: {summary.trust}. {_TRUST_WORDS[summary.trust]}")
+    lines += [f"  {line}" for line in finding_lines(summary.findings, summary.first_image_ns or 0)]
     return "\n".join([*lines, f"Report: {outcome.report}"])

@@ -26,7 +26,7 @@ def add_code(state: FilterState, keyframe: Keyframe, config: FilterConfig) -> Fi
     codes = jax.tree.map(lambda table, value: table.at[slot].set(jnp.asarray(value, table.dtype)), codes, values)
     sigmas = jnp.full(block.width, config.code_sigma).at[-1].set(config.depth_scale_sigma)
     # The network's input has the filter's own error of scale. Sharing it keeps depth from seeming to measure the scale.
-    reading = stretch_reading(state)
+    reading = stretch_reading(state, state.covariance, least_spread=1.0)
     cross = jnp.zeros((block.width, state.layout.size)).at[-1].set(state.covariance @ reading)
     unread = 1 - reading @ stretch(state)  # all of it, while the window is too short to show the scale
     own = jnp.diag(sigmas**2).at[-1, -1].add(cross[-1] @ reading + unread**2)

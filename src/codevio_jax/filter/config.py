@@ -28,9 +28,9 @@ class FilterConfig:
     depth_rows_per_update: int = _size(96)
     """The most precise are taken."""
 
-    sigma_px: float = 0.1
+    sigma_px: float = 0.15
     """White noise of a tracked pixel."""
-    drift_px: float = 0.5
+    drift_px: float = 0.4
     """Random walk of a tracked pixel, per square root of a second: optical flow slides off its corner."""
     max_noise_factor: float = 6.0
     """Those two are floors: they rise up to this many times while tracks fit worse, as under blur. 1 holds them."""
@@ -46,24 +46,35 @@ class FilterConfig:
     min_depth_m: float = 0.1
     max_depth_m: float = 100.0
     """Points beyond this are taken to lie here."""
+    guessed_landmarks: int = 24
+    """While the camera hardly moves, landmarks are made up to this number with a guess for their depth. 0 for none."""
+    guessed_depth_m: float = 3.0
+    """That guess, if there is no depth map to go by."""
+    iterations: int = 4
+    """An update is made again from its own result, up to this many times, while its linearisation was too far off."""
+    relinearize_px: float = 0.3
+    """That is, while the terms that it left out come to more than this."""
     first_estimates: bool = True
     """Off, the filter is a standard EKF, and comes to believe that it knows its yaw."""
     scale_corrections: bool = True
-    """The two of `filter.scale`. Off, the metric scale comes out too large and too sure where acceleration is weak."""
-    scale_shrinkage: float = 2.0
-    """The weight of `scale.shrinkage`. 1 accounts for the accelerometer's noise; gravity leaking in through errors of
-    tilt about doubles the bias, in simulation."""
+    """Those of `filter.scale`. Off, the metric scale comes out too large and too sure where acceleration is weak."""
+    scale_shrinkage: float = 1.0
+    """The weight of `scale.discount_noise`. 1 is what least squares gives; more makes a noisy IMU's world collapse."""
 
     online_calibration: bool = True
     extrinsic_sigma_rad: float = 0.005
     extrinsic_sigma_m: float = 0.01
     time_offset_sigma_s: float = 0.01
+    clock_drift_sigma: float = 5e-4
+    """Of the seconds that one clock gains on the other in a second."""
+    time_offset_walk: float = 1e-4
+    """Seconds per square root of a second."""
     pinhole_sigma_px: float = 1.0
     """Of fx, fy, cx and cy."""
     distortion_sigma: float = 0.003
     """Of the lens's first two coefficients. The others are held."""
     readout_sigma_s: float = 0.01
-    """Of a rolling shutter's time from the first row to the last, which starts at 0."""
+    """Of a rolling shutter's time from the first row to the last, about the calibration's or 0."""
 
     still_sigma_m_s: float = 0.02
     still_sigma_m: float = 0.005

@@ -41,6 +41,10 @@ class Features(NamedTuple):
     """Had parallax enough to be put to the gate."""
     passed: Bool[Array, "*features"]
 
+    def points_given(self, error: Array) -> Array:
+        """The points, were the error over `Layout.feature_columns` known."""
+        return self.points + self.solution @ jnp.append(-error, 1.0)
+
     @property
     def depth_sigma(self) -> Array:
         """As a share of the depth."""
@@ -48,8 +52,14 @@ class Features(NamedTuple):
 
 
 @jax.named_scope("features")
-def linearize_features(state: FilterState, slots: Array, real: Array, config: FilterConfig) -> Features:
-    features = jax.vmap(partial(_linearize, state, config))(slots, state.tracks.seen[slots] & real[:, None])
+def linearize_features(
+    state: FilterState, slots: Array, real: Array, config: FilterConfig, prior_error: Array | None = None
+) -> Features:
+    """`prior_error` is the mean of the error state, if `state` is not the prior's own estimate."""
+    prior_error = jnp.zeros(state.layout.size) if prior_error is None else prior_error
+    features = jax.vmap(partial(_linearize, state, config, prior_error))(
+        slots, state.tracks.seen[slots] & real[:, None]
+    )
     return features._replace(judged=features.judged & real, passed=features.passed & real)
 
 
@@ -73,7 +83,7 @@ def adapt_noise(state: FilterState, features: Features, config: FilterConfig) ->
     return state._replace(noise_factor=jnp.clip(factor, 1.0, config.max_noise_factor))
 
 
-def _linearize(state: FilterState, config: FilterConfig, track: Array, seen: Array) -> Features:
+def _linearize(state: FilterState, config: FilterConfig, prior_error: Array, track: Array, seen: Array) -> Features:
     pixels = state.tracks.pixels[track]
     slots = jnp.arange(len(seen), dtype=jnp.int32)
     anchor = jnp.argmin(jnp.where(seen, (state.clones.newest - slots) % len(seen), len(seen))).astype(jnp.int32)
@@ -86,7 +96,7 @@ def _linearize(state: FilterState, config: FilterConfig, track: Array, seen: Arr
     covariance = invert_3x3(information + jnp.eye(3) / _POINT_PRIOR_SIGMA**2)
     explained = of_point.T @ system
     judged = ~(jnp.sqrt(covariance[2, 2]) > config.feature_max_depth_sigma * jnp.maximum(point[2], 0.1))
-    chi_square = _chi_square(state, system, of_point)
+    chi_square = _chi_square(state, prior_error, system, of_point)
     degrees = 2 * seen.sum() - 3
     fits = chi_square < kalman.chi_square_limit(degrees, config)
     misfit = chi_square / (degrees - 2 / 3)
@@ -130,11 +140,11 @@ def _whitener(state: FilterState, config: FilterConfig, anchor: Array, seen: Arr
     return solve_triangular(lax.linalg.cholesky(covariance, symmetrize_input=False), identity, lower=True)
 
 
-def _chi_square(state: FilterState, system: Array, of_point: Array) -> Array:
+def _chi_square(state: FilterState, prior_error: Array, system: Array, of_point: Array) -> Array:
     """r' inv(S) r. The point's wide prior in S does the work of the null-space projection."""
     jacobian = system[:, :-1]
-    residual = system[:, -1]
     columns = state.layout.feature_columns
+    residual = system[:, -1] - jacobian @ prior_error[columns]
     spread = jacobian @ state.covariance[columns, columns] @ jacobian.T
     spread += small_matmul(of_point, of_point.T) * _POINT_PRIOR_SIGMA**2 + jnp.eye(len(residual))
     root = lax.linalg.cholesky(spread, symmetrize_input=False)

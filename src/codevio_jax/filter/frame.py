@@ -15,6 +15,10 @@ class ImuInterval(NamedTuple):
     accel: Float[AnyArray, "steps 3"]
     noise: Float[AnyArray, "4"]
     """The densities of `ImuNoise`, in its order."""
+    white: Float[AnyArray, "6"] | None = None
+    """The white densities axis by axis, the gyro's first, in the place of the two in `noise`."""
+    doubt: Float[AnyArray, "6"] | None = None
+    """More white noise on each axis, for readings that only stand in for unknown ones."""
 
 
 class Tracks(NamedTuple):
@@ -55,3 +59,5 @@ class Frame(NamedTuple):
     still: Bool[AnyArray, ""]
     """Whether the camera seems not to have moved since the last kept image."""
     keyframe: Keyframe | None = None
+    is_repeat: Bool[AnyArray, ""] | bool = False
+    """The picture is an older one again, and says nothing. The filter only propagates."""

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from codevio_jax.filter import layout as at
-from codevio_jax.filter import scale
+from codevio_jax.filter import probes, scale
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.state import FilterState, FirstEstimates, Navigation
 from codevio_jax.geometry.rotations import exp, small_matmul
@@ -83,9 +83,17 @@ def set_block(covariance: Array, start: Array | int, cross: Array, own: Array) -
 
 def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterState:
     """Move the estimates by the error. Positions and the velocity turn about their first estimates."""
-    shrinkage = config.scale_corrections * config.scale_shrinkage * scale.shrinkage(state, *belief)
-    error = belief.error + shrinkage
     layout = state.layout
+    axis = scale.LongAxis.of(state, belief.covariance)
+    evidence = probes.evidence(belief.error, state.covariance, belief.covariance)
+    shift, widening = scale.discount_noise(axis, evidence, config.scale_corrections * config.scale_shrinkage)
+    error = belief.error + shift
+    stretch = config.scale_corrections * (axis.reading @ error)
+    points = state.landmarks.points
+    point_error = layout.landmarks.of(error)
+    points = (
+        (points + point_error).at[:, 2].set(scale.corrected_inverse_depths(points[:, 2], point_error[:, 2], stretch))
+    )
     navigation = state.navigation
     first = state.first
     rig = state.rig
@@ -106,6 +114,7 @@ def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterS
         imu_from_camera=small_matmul(rotations[1], rig.imu_from_camera),
         camera_in_imu=rig.camera_in_imu + error[at.EXTRINSIC_POSITION],
         time_offset_s=rig.time_offset_s + error[at.TIME_OFFSET][0],
+        clock_drift=rig.clock_drift + error[at.CLOCK_DRIFT][0],
         lens=rig.lens + error[layout.lens.all],
     )
     position = _moved(clones.position, clones.first_position, clone_error[:, :3], clone_error[:, 3:])
@@ -121,11 +130,11 @@ def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterS
             position=position,
             first_position=jnp.where(config.first_estimates, clones.first_position, position),
         ),
-        landmarks=state.landmarks._replace(points=state.landmarks.points + layout.landmarks.of(error)),
+        landmarks=state.landmarks._replace(points=points),
         codes=state.codes._replace(values=state.codes.values + layout.codes.of(error)),
-        covariance=belief.covariance,
     )
-    return corrected._replace(covariance=scale.carry(state, corrected, config.scale_corrections))
+    moved = config.scale_corrections * (scale.stretch(corrected) - scale.stretch(state))
+    return corrected._replace(covariance=scale.carry(belief.covariance, axis, widening, moved))
 
 
 def _moved(value: Array, first: Array, turn: Array, shift: Array) -> Array:

@@ -66,14 +66,18 @@ def strike(landmarks: Landmarks, refused: Array, config: FilterConfig) -> Landma
 
 
 @jax.named_scope("promote")
-def promote(state: FilterState, features: Features, merit: Array, config: FilterConfig) -> tuple[FilterState, Array]:
-    """Delayed initialisation of the best features, and which those were.
+def promote(
+    state: FilterState, features: Features, merit: Array, prior_error: Array, config: FilterConfig
+) -> tuple[FilterState, Array, Array]:
+    """Delayed initialisation of the best features. Also gives the error's new mean, and which those were.
 
-    The three rows that fix a point become its state; the rows orthogonal to them update the rest as usual.
+    The three rows that fix a point become its state; the rows orthogonal to them update the rest as usual. The point
+    stays where it was linearised, and what those rows say of it goes into the error. Moved at once, it would disagree
+    with its own covariance about the direction of scale.
     """
     count = min(config.new_landmarks_per_update, config.landmarks, config.features_per_update)
     if count == 0:
-        return state, jnp.zeros_like(features.passed)
+        return state, prior_error, jnp.zeros_like(features.passed)
     block = state.layout.landmarks
     columns = state.layout.feature_columns
     fit = features.passed & (features.depth_sigma < config.landmark_max_depth_sigma)
@@ -91,10 +95,11 @@ def promote(state: FilterState, features: Features, merit: Array, config: Filter
     cross = cross.at[:, at].set(own, mode="drop")
     covariance = state.covariance.at[at].set(cross, mode="drop").at[:, at].set(cross.T, mode="drop")
 
-    values = Landmarks(new.points + new.solution[..., -1], new.anchor, new.track, taken, jnp.zeros_like(new.track))
+    error = prior_error.at[at].set((new.points_given(prior_error[columns]) - new.points).ravel(), mode="drop")
+    values = Landmarks(new.points, new.anchor, new.track, taken, jnp.zeros_like(new.track))
     landmarks = jax.tree.map(lambda table, value: table.at[slots].set(value, mode="drop"), state.landmarks, values)
     promoted = jnp.zeros_like(fit).at[best].set(taken)
-    return state._replace(landmarks=landmarks, covariance=covariance), promoted
+    return state._replace(landmarks=landmarks, covariance=covariance), error, promoted
 
 
 @jax.named_scope("change_anchor")

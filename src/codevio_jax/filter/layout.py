@@ -9,13 +9,17 @@ from jaxtyping import Array
 ORIENTATION, POSITION, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 GYRO_BIAS, ACCEL_BIAS, ACCEL_SCALE = slice(9, 12), slice(12, 15), slice(15, 16)
 POSE, MOTION, NAVIGATION = slice(0, 6), slice(0, 9), slice(0, 16)
-PROBES, PROPAGATED = slice(16, 32), slice(0, 32)
-"""The probes are random projections of the accelerometer's noise: see `scale.shrinkage`."""
-EXTRINSIC_ROTATION, EXTRINSIC_POSITION, TIME_OFFSET = slice(32, 35), slice(35, 38), slice(38, 39)
-RIG = slice(0, 39)
+ACCEL_PROBES, GYRO_PROBES = slice(16, 32), slice(32, 40)
+PROBES, PROPAGATED = slice(16, 40), slice(0, 40)
+"""The probes are random projections of the IMU's noise: see `probes.py`."""
+EXTRINSIC_ROTATION, EXTRINSIC_POSITION = slice(40, 43), slice(43, 46)
+TIME_OFFSET, CLOCK_DRIFT, CLOCK = slice(46, 47), slice(47, 48), slice(46, 48)
+RIG = slice(0, 48)
 """All that the camera's pose at an image depends on."""
 INTRINSICS, PINHOLE, REFINED_DISTORTION, READOUT = slice(0, -1), slice(0, 4), slice(4, 6), -1
 """Within the lens's block."""
+OF_GYRO, OF_ACCEL = 0, 1
+"""Within a pair of figures on the IMU's two sensors."""
 CODE, LOG_SCALE = slice(0, -1), -1
 """Within a keyframe's block."""
 

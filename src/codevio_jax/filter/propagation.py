@@ -1,25 +1,63 @@
 """IMU propagation from one image to the next, and the cloning of the camera's pose."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.filter import layout as at
-from codevio_jax.filter import scale
+from codevio_jax.filter import probes
+from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Frame, ImuInterval
 from codevio_jax.filter.kalman import set_block
-from codevio_jax.filter.state import Clones, FilterState, FirstEstimates
+from codevio_jax.filter.state import Clones, FilterState, FirstEstimates, Navigation, Rig
 from codevio_jax.geometry.rotations import exp, rotate, skew, small_matmul
 
 _RATE_STEPS = 4  # the angular rate at the image is the mean of this many steps, which calms vibration
 
 
+class Integration(NamedTuple):
+    """One interval of the IMU."""
+
+    navigation: Navigation
+    transition: Float[Array, "16 16"]
+    effects: Float[Array, "steps 9 6"]
+    """How a step's extra turn and extra kick, in the IMU's axes, move the final pose and velocity."""
+    noise_root: Float[Array, "steps 16 12"]
+    """The same for one sigma of each step's six white noises, and of the biases' six steps."""
+
+
+class CameraPose(NamedTuple):
+    world_from_camera: Float[Array, "3 3"]
+    position: Float[Array, "3"]
+    twist: Float[Array, "6"]
+    """Angular and linear velocity in the camera's axes."""
+    jacobian: Float[Array, "6 rig"]
+    """With respect to `layout.RIG`."""
+
+
 @jax.named_scope("propagate")
 def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
-    """Integrate the IMU's readings by the midpoint rule, and grow the covariance."""
-    old = state.navigation
+    """Integrate the IMU's readings, and grow the covariance."""
+    step = integrate(state.navigation, state.first, imu)
+    decay = jnp.ones(at.PROPAGATED.stop).at[at.PROBES].set(probes.decay(imu.duration_s))
+    transition = jnp.diag(decay).at[at.NAVIGATION, at.NAVIGATION].set(step.transition)
+    rows = transition @ state.covariance[at.PROPAGATED]
+    own = rows[:, at.PROPAGATED] @ transition.T + _process_noise(step.noise_root, imu, state.time_s)
+    return state._replace(
+        time_s=state.time_s + imu.duration_s,
+        navigation=step.navigation,
+        first=FirstEstimates(step.navigation.position, step.navigation.velocity),
+        covariance=set_block(state.covariance, at.PROPAGATED.start, rows, own),
+    )
+
+
+def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval) -> Integration:
+    """By the midpoint rule."""
     steps = len(imu.gyro)
     dt = imu.duration_s / steps
     gravity = jnp.array([0.0, 0.0, -GRAVITY])
@@ -31,15 +69,12 @@ def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
     position = old.position + (old.velocity + fall / 2) * imu.duration_s + (kicks * remaining_s).sum(0)
 
     effects = _reading_effects(midway, kicks, remaining_s)
-    first_position = state.first.position + (state.first.velocity + fall / 2) * imu.duration_s
-    transition = _transition(position - first_position, velocity - state.first.velocity - fall, effects, imu)
-    rows = transition @ state.covariance[at.PROPAGATED]
-    own = rows[:, at.PROPAGATED] @ transition.T + _process_noise(effects, imu, state.time_s)
-    return state._replace(
-        time_s=state.time_s + imu.duration_s,
+    first_position = first.position + (first.velocity + fall / 2) * imu.duration_s
+    return Integration(
         navigation=old._replace(world_from_imu=world_from_imu, position=position, velocity=velocity),
-        first=FirstEstimates(position, velocity),
-        covariance=set_block(state.covariance, at.PROPAGATED.start, rows, own),
+        transition=_transition(position - first_position, velocity - first.velocity - fall, effects, imu),
+        effects=effects,
+        noise_root=_noise_root(effects, imu),
     )
 
 
@@ -60,7 +95,6 @@ def _after(values: Array) -> Array:
 
 
 def _reading_effects(midway: Array, kicks: Array, remaining_s: Array) -> Array:
-    """(steps, 9, 6): how a step's extra turn and extra kick, in the IMU's axes, move the final pose and velocity."""
     tilt_to_position = -small_matmul(skew(_after(kicks * remaining_s)), midway)
     tilt_to_velocity = -small_matmul(skew(_after(kicks)), midway)
     of_turn = jnp.concatenate([midway, tilt_to_position, tilt_to_velocity], axis=1)
@@ -81,53 +115,92 @@ def _transition(pushed_position: Array, pushed_velocity: Array, effects: Array, 
         ]
     )
     of_scale = rotate(effects[..., 3:], imu.accel).sum(0)[:, None] * dt
-    diagonal = jnp.ones(at.PROPAGATED.stop).at[at.PROBES].set(scale.probe_decay(imu.duration_s))
-    return jnp.diag(diagonal).at[at.MOTION, at.NAVIGATION].set(jnp.hstack([of_motion, -effects.sum(0) * dt, of_scale]))
+    return jnp.eye(at.NAVIGATION.stop).at[at.MOTION].set(jnp.hstack([of_motion, -effects.sum(0) * dt, of_scale]))
 
 
-def _process_noise(effects: Array, imu: ImuInterval, time_s: Array) -> Array:
-    """Q, from each step's white noise and from each step of the biases' random walk."""
+def _white_densities(imu: ImuInterval) -> tuple[Array, Array]:
+    """Without the doubt, and with it."""
+    ordinary = jnp.repeat(imu.noise[::2], 3) if imu.white is None else imu.white
+    return ordinary, ordinary if imu.doubt is None else jnp.hypot(ordinary, imu.doubt)
+
+
+def _noise_root(effects: Array, imu: ImuInterval) -> Array:
     steps = len(effects)
     dt = imu.duration_s / steps
-    white = jnp.repeat(imu.noise[::2], 3)
+    _, white = _white_densities(imu)
     walk = jnp.repeat(imu.noise[1::2], 3)
     of_walk = -_after(effects.reshape(steps, -1)).reshape(effects.shape) * dt
     of_walk = jnp.concatenate([of_walk, jnp.broadcast_to(jnp.eye(7, 6), (steps, 7, 6))], axis=1)
     of_white = jnp.pad(effects, ((0, 0), (0, 7), (0, 0)))
-    root = jnp.concatenate([of_white * white[None, None], of_walk * walk[None, None]], axis=2)
-    of_accel = jnp.tile(jnp.repeat(jnp.array([0.0, 1.0]), 3), 2)  # the gyro's cost does not grow with the scale
-    of_probes = (scale.probe_weights(time_s, len(of_accel)) * of_accel[None])[None].repeat(steps, axis=0) / steps**0.5
-    root = jnp.concatenate([root * jnp.sqrt(jnp.abs(dt)), of_probes], axis=1)
-    root = root.transpose(1, 0, 2).reshape(at.PROPAGATED.stop, -1)
+    return jnp.concatenate([of_white * white[None, None], of_walk * walk[None, None]], axis=2) * jnp.sqrt(jnp.abs(dt))
+
+
+def _process_noise(root: Array, imu: ImuInterval, time_s: Array) -> Array:
+    """Q, of the navigation and the probes."""
+    steps = len(root)
+    ordinary, white = _white_densities(imu)
+    # What stands in for unknown readings is motion and not noise, so the probes leave it out.
+    probed = jnp.concatenate([ordinary / jnp.maximum(white, 1e-300), jnp.ones(6)])
+    of_probes = (probes.signs(time_s) * probed[None])[None].repeat(steps, axis=0) / steps**0.5
+    root = jnp.concatenate([root, of_probes], axis=1).transpose(1, 0, 2).reshape(at.PROPAGATED.stop, -1)
     return root @ root.T
+
+
+def drift_clock(state: FilterState, duration_s: Array, config: FilterConfig) -> FilterState:
+    """The time offset runs on at the clocks' difference in rate, and takes a random walk.
+
+    At rest nothing would check an error in that rate, so the caller gives no time.
+    """
+    rig = state.rig
+    transition = jnp.eye(2).at[0, 1].set(duration_s)
+    rows = transition @ state.covariance[at.CLOCK]
+    walk = config.online_calibration * config.time_offset_walk**2 * jnp.abs(duration_s)
+    own = (rows[:, at.CLOCK] @ transition.T).at[0, 0].add(walk)
+    return state._replace(
+        rig=replace(rig, time_offset_s=rig.time_offset_s + rig.clock_drift * duration_s),
+        covariance=set_block(state.covariance, at.CLOCK.start, rows, own),
+    )
 
 
 @jax.named_scope("clone")
 def clone_camera(state: FilterState, frame: Frame) -> FilterState:
     """Put the camera's pose at this image in the newest slot. Extrinsics and time offset enter the filter here only."""
-    navigation = state.navigation
-    rig = state.rig
-    clones = state.clones
-    rate = navigation.world_from_imu @ (frame.imu.gyro[-_RATE_STEPS:].mean(0) - navigation.gyro_bias)
-    late_s = rig.time_offset_s - frame.time_offset_s
+    late_s = state.rig.time_offset_s - frame.time_offset_s
+    camera = camera_of(state.navigation, state.rig, frame.imu.gyro[-_RATE_STEPS:].mean(0), late_s)
+    per_second = camera.jacobian[:, at.TIME_OFFSET]
+    cross = camera.jacobian @ state.covariance[at.RIG]
+    own = cross[:, at.RIG] @ camera.jacobian.T + per_second * per_second.T * frame.time_sigma_s**2
+
+    slot = state.clones.newest
+    pose = Clones(
+        world_from_camera=camera.world_from_camera,
+        position=camera.position,
+        first_position=camera.position,
+        twist=camera.twist,
+        time_s=state.time_s,
+        newest=None,
+    )
+    clones = jax.tree.map(lambda ring, value: ring.at[slot].set(value), state.clones._replace(newest=None), pose)
+    covariance = set_block(state.covariance, state.layout.clones.offset(slot), cross, own)
+    return state._replace(clones=clones._replace(newest=slot), covariance=covariance)
+
+
+def camera_of(navigation: Navigation, rig: Rig, gyro: Array, late_s: Array) -> CameraPose:
+    """The camera's pose a few milliseconds after the IMU's."""
+    rate = navigation.world_from_imu @ (gyro - navigation.gyro_bias)
     world_from_imu = exp(rate * late_s) @ navigation.world_from_imu
     lever = world_from_imu @ rig.camera_in_imu
-    offset = navigation.velocity * late_s + lever
     world_from_camera = world_from_imu @ rig.imu_from_camera
     twist = jnp.stack([rate, navigation.velocity + jnp.cross(rate, lever)])
 
     identity = jnp.eye(3)
     zero = jnp.zeros((3, 3))
-    per_second = twist.reshape(6, 1)
     of_motion = jnp.block([[identity, zero, zero], [-skew(lever), identity, identity * late_s]])
     of_extrinsics = jnp.block([[world_from_imu, zero], [zero, world_from_imu]])
-    jacobian = jnp.hstack([of_motion, jnp.zeros((6, at.PROPAGATED.stop - at.MOTION.stop)), of_extrinsics, per_second])
-    cross = jacobian @ state.covariance[at.RIG]
-    own = cross[:, at.RIG] @ jacobian.T + per_second * per_second.T * frame.time_sigma_s**2
-
-    slot = clones.newest
-    position = navigation.position + offset
-    pose = Clones(world_from_camera, position, position, (twist @ world_from_camera).ravel(), state.time_s, None)
-    clones = jax.tree.map(lambda ring, value: ring.at[slot].set(value), clones._replace(newest=None), pose)
-    covariance = set_block(state.covariance, state.layout.clones.offset(slot), cross, own)
-    return state._replace(clones=clones._replace(newest=slot), covariance=covariance)
+    of_others = jnp.zeros((6, at.PROPAGATED.stop - at.MOTION.stop))
+    return CameraPose(
+        world_from_camera=world_from_camera,
+        position=navigation.position + navigation.velocity * late_s + lever,
+        twist=(twist @ world_from_camera).ravel(),
+        jacobian=jnp.hstack([of_motion, of_others, of_extrinsics, twist.reshape(6, 1), jnp.zeros((6, 1))]),
+    )

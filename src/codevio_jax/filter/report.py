@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from codevio_jax.filter import layout as at
+from codevio_jax.filter.probes import NoiseEvidence
+from codevio_jax.filter.scale import stretch_reading
 from codevio_jax.filter.sighting import point_in_world
 from codevio_jax.filter.state import FilterState, Navigation, Rig
 from codevio_jax.geometry.lenses import AnyArray
@@ -29,6 +31,9 @@ class UpdateReport(NamedTuple):
     """Whether a zero-velocity update was applied."""
     marginalized: Points
     """The MSCKF features that were used."""
+    imu_noise: NoiseEvidence
+    passes: Int[AnyArray, ""]
+    """How often the update was linearised."""
 
 
 class CodeReport(NamedTuple):
@@ -52,6 +57,8 @@ class StepReport(NamedTuple):
     codes: CodeReport
     noise_factor: Float[AnyArray, ""]
     update: UpdateReport
+    scale_sigma: Float[AnyArray, ""]
+    """Of the metric scale, as a share."""
 
 
 def anchored_points(
@@ -68,6 +75,7 @@ def report(state: FilterState, update: UpdateReport) -> StepReport:
     block = state.layout.landmarks
     inverse_depths = block.indices(jnp.arange(block.count))[:, 2]
     sigma = jnp.sqrt(state.covariance[inverse_depths, inverse_depths]) / landmarks.points[:, 2]
+    reading = stretch_reading(state, state.covariance)
     return StepReport(
         state.navigation,
         state.covariance[at.NAVIGATION, at.NAVIGATION],
@@ -78,4 +86,5 @@ def report(state: FilterState, update: UpdateReport) -> StepReport:
         CodeReport(state.codes.active, state.codes.clone, state.codes.values),
         state.noise_factor,
         update,
+        jnp.sqrt(reading @ state.covariance @ reading),
     )

@@ -1,56 +1,70 @@
-"""Two corrections to what an EKF believes about the metric scale. docs/filter.md derives both.
+"""Corrections to what an EKF believes about the metric scale. docs/filter.md derives them.
 
 Images cannot tell the state x from x with all its lengths stretched. s(x) is that direction in the error state, and
 a, with a' s = 1, reads the stretch off an error.
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from codevio_jax.filter import layout as at
+from codevio_jax.filter.probes import NoiseEvidence
 from codevio_jax.filter.state import FilterState
 
 _LANDMARK_WORTH_M = 0.1  # a landmark tells the stretch as well as a clone this far from the window's middle
-_PROBE_MEMORY_S = 20.0  # well over the time that the images take to tell what the IMU's noise was
-_MAX_SHRINKAGE_SIGMA = 0.03  # the correction is of second order in the scale's sigma, and runs away if that is large
-_PROBE_COUNT = at.PROBES.stop - at.PROBES.start
+_MAX_DISCOUNT = 0.5  # of what is known of the scale, in one update
+_MIN_STRETCH = -0.7
+_VAGUE_DEPTH_SIGMA = 0.3  # as a share: a landmark known this well has half a say
 
 
-def carry(old: FilterState, new: FilterState, enabled: Array | bool) -> Array:
-    """`new`'s covariance as T P T', with T = I + (s(new) - s(old)) a'.
+class LongAxis(NamedTuple):
+    """The covariance along the stretch."""
+
+    reading: Float[Array, " states"]
+    """a"""
+    cross: Float[Array, " states"]
+    """P a"""
+
+    @classmethod
+    def of(cls, state: FilterState, covariance: Array) -> "LongAxis":
+        reading = stretch_reading(state, covariance)
+        return cls(reading=reading, cross=covariance @ reading)
+
+    @property
+    def variance(self) -> Array:
+        return self.reading @ self.cross
+
+
+def discount_noise(axis: LongAxis, evidence: NoiseEvidence, weight: Array | float) -> tuple[Array, Array]:
+    """Take back what an update learnt of the scale from the accelerometer's noise. Gives a shift and a widening.
+
+    The filter finds the scale by regressing the images' motion on the IMU's. Noise in a regressor passes for signal:
+    it pulls toward a larger world, by the growth of its estimated |w|^2, and makes the filter surer by as much. So
+    the error gains the shift, and the covariance gains the widening times (P a)(P a)'.
+    """
+    information = weight * evidence.expected[at.OF_ACCEL]
+    widening = information / jnp.maximum(1 - information * axis.variance, 1 - _MAX_DISCOUNT)
+    return -weight * evidence.found[at.OF_ACCEL] * axis.cross, widening
+
+
+def corrected_inverse_depths(inverse_depths: Array, errors: Array, stretch: Array) -> Array:
+    """Lengths grow by 1 + stretch, so these must fall by that factor and not by 1 - stretch, or parallax changes."""
+    stretch = jnp.maximum(stretch, _MIN_STRETCH)
+    return (inverse_depths + errors + stretch * inverse_depths) / (1 + stretch)
+
+
+def carry(covariance: Array, axis: LongAxis, widening: Array, moved: Array) -> Array:
+    """The widened covariance as T P T', with T = I + moved a', where `moved` is s(new) - s(old).
 
     s moves with each correction. Were the covariance's long axis left where it was, the next image would seem to
     measure along it. First estimates cure that for yaw, but not for scale.
     """
-    moved = enabled * (stretch(new) - stretch(old))
-    reading = stretch_reading(old)
-    cross = new.covariance @ reading
-    cross += moved * (reading @ cross) / 2
-    return new.covariance + moved[:, None] * cross[None] + cross[:, None] * moved[None]
-
-
-def shrinkage(state: FilterState, error: Array, covariance: Array) -> Array:
-    """Add to an update's error: -P a times the growth of |w|^2, w being the accelerometer's estimated, whitened noise.
-
-    The filter finds the scale by regressing the images' motion on the IMU's, and noise in a regressor biases it, here
-    toward a larger world. The least-squares solution lacks that bias, because the cost |w|^2 grows with the scale.
-    w is not in the state, but a few random projections of it are, and their squares sum to |w|^2 on average.
-    """
-    growth = jnp.sum(error[at.PROBES] ** 2)  # an update is uncorrelated with those before it
-    reading = stretch_reading(state)
-    along = covariance @ reading
-    return -growth * along / jnp.maximum(reading @ along / _MAX_SHRINKAGE_SIGMA**2, 1.0)
-
-
-def probe_weights(time_s: Array, noises: int) -> Array:
-    """Random signs that depend on the time alone, so that a run repeats exactly."""
-    key = jax.random.key(jnp.round(1e4 * time_s).astype(jnp.int64), impl="threefry2x32")
-    return jax.random.rademacher(key, (_PROBE_COUNT, noises), jnp.float64) / _PROBE_COUNT**0.5
-
-
-def probe_decay(duration_s: Array) -> Array:
-    return jnp.exp(-jnp.abs(duration_s) / _PROBE_MEMORY_S)
+    cross = axis.cross * (1 + widening * axis.variance)
+    cross += moved * (axis.reading @ cross) / 2
+    wider = widening * axis.cross[:, None] * axis.cross[None]
+    return covariance + wider + moved[:, None] * cross[None] + cross[:, None] * moved[None]
 
 
 def stretch(state: FilterState) -> Array:
@@ -60,15 +74,22 @@ def stretch(state: FilterState) -> Array:
     return _whole(state, navigation, state.clones.position, -state.landmarks.points[:, 2])
 
 
-def stretch_reading(state: FilterState) -> Array:
-    """a: the least-squares stretch of the window and the landmarks. It is blind to shifts and turns."""
+def stretch_reading(state: FilterState, covariance: Array, least_spread: float = 1e-3) -> Array:
+    """a: the least-squares stretch of the window and the landmarks. It is blind to shifts and turns.
+
+    a' s must be 1 exactly, or `carry` leaves a part of its correction undone, which the next image then measures.
+    """
     in_use = (state.clones.time_s > 0)[:, None]
-    active = state.landmarks.active
     middle = jnp.sum(state.clones.first_position * in_use, axis=0, keepdims=True) / jnp.maximum(in_use.sum(), 1)
     spread = (state.clones.first_position - middle) * in_use / _LANDMARK_WORTH_M
-    of_landmarks = jnp.where(active, -1 / state.landmarks.points[:, 2], 0.0)
-    reading = _whole(state, jnp.zeros(at.RIG.stop), spread / _LANDMARK_WORTH_M, of_landmarks)
-    return reading / jnp.maximum(jnp.sum(spread**2) + active.sum(), 1.0)
+    active = state.landmarks.active
+    inverse_depths = jnp.where(active, state.landmarks.points[:, 2], 1.0)
+    variances = state.layout.landmarks.of(jnp.diag(covariance))[:, 2]
+    weights = jnp.where(active, 1 / (1 + variances / (_VAGUE_DEPTH_SIGMA * inverse_depths) ** 2), 0.0)
+    reading = _whole(state, jnp.zeros(at.RIG.stop), spread / _LANDMARK_WORTH_M, -weights / inverse_depths)
+    # Only a window that is shorter than its own error, as at rest, has no scale to speak of.
+    sigma = jnp.sqrt(jnp.maximum(reading @ covariance @ reading, 0.0))
+    return reading / jnp.maximum(reading @ stretch(state), jnp.maximum(sigma, least_spread))
 
 
 def _whole(state: FilterState, rig: Array, positions: Array, inverse_depths: Array) -> Array:

@@ -1,13 +1,15 @@
 """An anchored point as one clone sees it. Every visual measurement is a function of this."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from codevio_jax.filter.state import Clones, FilterState
+from codevio_jax.filter.state import Clones, FilterState, Rig
 from codevio_jax.geometry import lenses
 from codevio_jax.geometry.rotations import rotate, small_matmul
 
@@ -66,12 +68,19 @@ def predict_pixel(
     twist = state.clones.twist[clone]
 
     def pixel(lens: Array, homogeneous: Array) -> Array:
-        ray = homogeneous[:3]
-        delay_s = lens[-1] * (row / rig.height_px - 0.5)
-        return lenses.project(rig.model, lens, ray - delay_s * (jnp.cross(twist[:3], ray) + homogeneous[3] * twist[3:]))
+        return shutter_pixel(replace(rig, lens=lens), homogeneous, twist, row)
 
     of_lens = jax.jacfwd(pixel)(rig.lens, sight(state.clones, point, anchor, clone))
     return predict(lambda homogeneous: pixel(rig.lens, homogeneous), state.clones, point, anchor, clone), of_lens
+
+
+def shutter_pixel(rig: Rig, homogeneous: Array, twist: Array, row: Array) -> Array:
+    """Where the lens and a rolling shutter put a point, given the row in which it was seen."""
+    ray = homogeneous[:3]
+    delay_s = rig.lens[-1] * (row / rig.height_px - 0.5)
+    # The velocity is not in the state. Taken as exact, it would measure the point's depth in metres.
+    sweep = jnp.cross(twist[:3], ray) + lax.stop_gradient(homogeneous[3]) * twist[3:]
+    return lenses.project(rig.model, rig.lens, ray - delay_s * sweep)
 
 
 def log_depth(homogeneous: Array) -> Array:

@@ -48,6 +48,8 @@ class Rig:
     """The camera's intrinsics, then its readout time in seconds."""
     height_px: Float[AnyArray, ""]
     model: LensModel = field(metadata={"static": True})
+    clock_drift: Float[AnyArray, ""] = field(default_factory=lambda: np.zeros(()))
+    """Seconds by which the time offset grows in a second."""
 
 
 class Clones(NamedTuple):
@@ -133,7 +135,7 @@ def initial_state(
 
     `covariance` is 16 x 16, of the errors of `navigation` in the order of its fields.
     """
-    rig = _rig_of(calibration)
+    rig = rig_of(calibration)
     layout = Layout.of_sizes(len(rig.lens), config.clones, config.landmarks, codes, code_size + 1)
     whole = np.diag(_calibration_sigmas(layout, config) ** 2)
     whole[at.NAVIGATION, at.NAVIGATION] = covariance
@@ -152,14 +154,14 @@ def initial_state(
     )
 
 
-def _rig_of(calibration: Calibration) -> Rig:
+def rig_of(calibration: Calibration) -> Rig:
     camera = calibration.camera
     imu_from_camera = np.asarray(calibration.imu_from_camera, float)
     return Rig(
         imu_from_camera=imu_from_camera[:3, :3].copy(),
         camera_in_imu=imu_from_camera[:3, 3].copy(),
         time_offset_s=np.float64(calibration.time_offset_s),
-        lens=np.array([*camera.intrinsics, 0.0]),
+        lens=np.array([*camera.intrinsics, calibration.readout_s or 0.0]),
         height_px=np.float64(camera.height),
         model=camera.model,
     )
@@ -211,6 +213,7 @@ def _calibration_sigmas(layout: Layout, config: FilterConfig) -> np.ndarray:
     sigmas[at.EXTRINSIC_ROTATION] = config.extrinsic_sigma_rad
     sigmas[at.EXTRINSIC_POSITION] = config.extrinsic_sigma_m
     sigmas[at.TIME_OFFSET] = config.time_offset_sigma_s
+    sigmas[at.CLOCK_DRIFT] = config.clock_drift_sigma
     lens = sigmas[layout.lens.all]
     lens[at.PINHOLE] = config.pinhole_sigma_px
     lens[at.REFINED_DISTORTION] = config.distortion_sigma

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from codevio_jax.filter import depth_rows, features, kalman, landmarks, tracks
+from codevio_jax.filter import depth_rows, features, guessing, kalman, landmarks, probes, tracks
 from codevio_jax.filter.codes import add_code, drop_codes_of
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Frame
-from codevio_jax.filter.propagation import clone_camera, propagate
+from codevio_jax.filter.iteration import Pass, iterate
+from codevio_jax.filter.propagation import clone_camera, drift_clock, propagate
 from codevio_jax.filter.report import Points, StepReport, UpdateReport, anchored_points, report
 from codevio_jax.filter.standstill import update_with_standstill
 from codevio_jax.filter.state import FilterState
@@ -27,7 +28,8 @@ def step(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[Filter
 def update(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[FilterState, StepReport]:
     """The part of `step` after `propagate`."""
     frame = jax.tree.map(jnp.asarray, frame)
-    state = clone_camera(_in_float64(state), frame)
+    state = drift_clock(_in_float64(state), frame.imu.duration_s * ~frame.still, config)
+    state = clone_camera(state, frame)
     state = tracks.record_tracks(state, frame.tracks)
     config = _with_present_noise(state, config)
     state = landmarks.drift_landmarks(state, frame.imu.duration_s, config)
@@ -55,63 +57,91 @@ def _with_present_noise(state: FilterState, config: FilterConfig) -> FilterConfi
 
 def _choose_update(state: FilterState, frame: Frame, config: FilterConfig) -> Array:
     has_paused = state.time_s - state.clones.time_s[state.clones.last_kept] >= config.landmark_pause_s
-    return jnp.where(frame.keep, 2, has_paused & state.landmarks.active.any())
+    return jnp.where(frame.keep, 2, has_paused & state.landmarks.active.any() & ~frame.is_repeat)
 
 
 def _no_update(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
+    return state, _no_report(config)
+
+
+def _no_report(config: FilterConfig) -> UpdateReport:
     count = config.features_per_update
     zero = jnp.zeros((), jnp.int64)
-    nothing = Points(jnp.full(count, -1, jnp.int32), jnp.zeros((count, 3)), jnp.zeros(count))
-    return state, UpdateReport(zero, zero, jnp.asarray(False), nothing)
+    return UpdateReport(
+        accepted=zero,
+        refused=zero,
+        still=jnp.asarray(False),
+        marginalized=Points(jnp.full(count, -1, jnp.int32), jnp.zeros((count, 3)), jnp.zeros(count)),
+        imu_noise=probes.NoiseEvidence(found=jnp.zeros(2), expected=jnp.zeros(2)),
+        passes=zero,
+    )
 
 
 def _update_with_landmarks(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
     rows = landmarks.reprojection_rows(state, config)
-    observed = state.landmarks.active
     belief, weights = kalman.condition(kalman.prior(state), rows, partial(landmarks.gate, config))
-    state, accepted, refused = _correct(state, belief, observed, weights, config)
-    return state, _no_update(state, config)[1]._replace(accepted=accepted, refused=refused)
+    return _correct(state, belief, state.landmarks.active, weights, config)
 
 
 def _update_with_window(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
+    last = iterate(partial(_window_pass, config), state, _no_report(config), config)
+    return guessing.guess_landmarks(last.state, last.lacks_parallax, config), last.report
+
+
+def _window_pass(config: FilterConfig, state: FilterState, prior_error: Array) -> Pass:
     """One joint update from the landmarks, the tracks that are due, and the depth of both."""
     landmark_rows = landmarks.reprojection_rows(state, config)
     observed = state.landmarks.active
     due = tracks.is_due(state)
     merit = tracks.landmark_merit(state, config)
-    found = features.linearize_features(state, *tracks.select_tracks(state, merit, config), config)
-    state, promoted = landmarks.promote(state, found, merit, config)
+    slots, real = tracks.select_tracks(state, merit, config)
+    found = features.linearize_features(state, slots, real, config, prior_error)
+    lacks_parallax = guessing.lacks_parallax(state, found)
+    state, prior_error, promoted = landmarks.promote(state, found, merit, prior_error, config)
     judged = (found.judged & due[found.track]) | promoted
     marginalized = judged & found.passed & ~promoted
 
-    belief, _ = kalman.condition(kalman.prior(state), features.reprojection_rows(state, found, judged & found.passed))
+    belief = kalman.Belief(prior_error, state.covariance)
+    belief, _ = kalman.condition(belief, features.reprojection_rows(state, found, judged & found.passed))
     belief, weights = kalman.condition(belief, landmark_rows, partial(landmarks.gate, config))
     if state.layout.codes.count:
         closing = due & ~tracks.mark(state, found.track, promoted | (judged & ~found.passed))
         state, rows = depth_rows.depth_rows(state, found, marginalized, closing, config)
         belief, _ = kalman.condition(belief, rows, depth_rows.gate)
 
-    state, accepted, refused = _correct(state, belief, observed, weights, config)
+    inverse_depths = jnp.concatenate([found.points[:, 2], state.landmarks.points[:, 2]])
+    in_use = jnp.concatenate([marginalized, state.landmarks.active])
+    inverse_depth = jnp.sum(jnp.where(in_use, inverse_depths, 0.0)) / jnp.maximum(in_use.sum(), 1)
+    state, outcome = _correct(state, belief, observed, weights, config)
     state = tracks.forget_views(state, tracks.mark(state, found.track, judged) | tracks.is_landmark(state))
     state = features.adapt_noise(state, found, config)
-    points = _refined_points(state, found, belief, marginalized)
-    accepted, refused = accepted + jnp.sum(judged & found.passed), refused + jnp.sum(judged & ~found.passed)
-    return state, UpdateReport(accepted, refused, jnp.asarray(False), points)
+    outcome = outcome._replace(
+        accepted=outcome.accepted + jnp.sum(judged & found.passed),
+        refused=outcome.refused + jnp.sum(judged & ~found.passed),
+        marginalized=_refined_points(state, found, belief, marginalized),
+    )
+    return Pass(
+        state=state, report=outcome, error=belief.error, inverse_depth=inverse_depth, lacks_parallax=lacks_parallax
+    )
 
 
 def _correct(
     state: FilterState, belief: kalman.Belief, observed: Array, weights: Array, config: FilterConfig
-) -> tuple[FilterState, Array, Array]:
+) -> tuple[FilterState, UpdateReport]:
     """Apply the update, and count the landmarks that it accepted and refused."""
-    state = kalman.correct(state, belief, config)
     refused = observed & (weights[::2] == 0)
-    state = state._replace(landmarks=landmarks.strike(state.landmarks, refused, config))
-    return state, jnp.sum(observed & ~refused), jnp.sum(refused)
+    outcome = _no_report(config)._replace(
+        accepted=jnp.sum(observed & ~refused),
+        refused=jnp.sum(refused),
+        imu_noise=probes.evidence(belief.error, state.covariance, belief.covariance),
+    )
+    corrected = kalman.correct(state, belief, config)
+    return corrected._replace(landmarks=landmarks.strike(corrected.landmarks, refused, config)), outcome
 
 
 def _refined_points(state: FilterState, found: features.Features, belief: kalman.Belief, used: Array) -> Points:
     """The features' points as the corrected poses place them."""
-    points = found.points + found.solution @ jnp.append(-belief.error[state.layout.feature_columns], 1.0)
+    points = found.points_given(belief.error[state.layout.feature_columns])
     return anchored_points(state, points, found.anchor, found.track, found.depth_sigma, used & (points[:, 2] > 0))
 
 

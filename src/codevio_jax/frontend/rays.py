@@ -14,7 +14,8 @@ _STRIDE = 4  # interpolating over this many pixels is good to a hundredth of one
 
 
 class Rays:
-    def __init__(self, camera: Camera) -> None:
+    def __init__(self, camera: Camera, ignored: np.ndarray | None = None) -> None:
+        """`ignored` is true at pixels that are not to be used, in an image of any size."""
         size = np.array([camera.width, camera.height])
         pixels = np.stack(np.meshgrid(*(np.arange(0, side + _STRIDE, _STRIDE) for side in size)), axis=-1)
         self._table = camera.unproject(pixels)
@@ -23,6 +24,10 @@ class Rays:
         mask = cv2.erode((trusted & (self._table[..., 2] > LEAST_FORWARD)).astype(np.uint8), np.ones((3, 3), np.uint8))
         mask = mask.repeat(_STRIDE, 0).repeat(_STRIDE, 1)[: camera.height, : camera.width]
         self.mask = np.pad(mask[_BORDER_PX:-_BORDER_PX, _BORDER_PX:-_BORDER_PX], _BORDER_PX)
+        if ignored is not None:
+            shrunk = cv2.resize(ignored.astype(np.float32), (camera.width, camera.height), interpolation=cv2.INTER_AREA)
+            # A patch reaches as far beyond its corner as the border is wide.
+            self.mask[cv2.dilate(shrunk, np.ones((2 * _BORDER_PX + 1,) * 2, np.uint8)) > 0] = 0
 
     def trusts(self, pixels: np.ndarray) -> np.ndarray:
         x, y = np.fmin(np.fmax(pixels, 0), self._last).astype(int).T  # NaN lands on the border

@@ -10,10 +10,12 @@ import numpy as np
 from codevio_jax.frontend.config import FrontendConfig
 from codevio_jax.frontend.view import View
 from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.imu_noise import slow_noise
 
 _SHUDDER_S = 0.6  # after a rest, for which motors that start may shake the camera
 _BLOCK_S = 0.1  # means over this long are rid of a motor's vibration, yet show any real motion
-_REST_GYRO, _REST_ACCEL = 0.02, 0.35  # rad / s and m / s^2: how far a block's mean may stray at rest
+_REST_LIMITS = np.array([0.02, 0.35])  # rad / s and m / s^2: how far a block's mean may stray at rest
+_REST_SIGMAS = 2.5
 _IMU_REST_S = 0.2
 _LONG_STEADY_S = 1.0
 
@@ -43,23 +45,38 @@ def tracks_rest(
 
 def imu_is_steady(imu: ImuHistory, first_s: float, last_s: float) -> bool:
     """Whether the IMU's readings, vibration apart, held steady."""
-    blocks = imu.means(np.linspace(first_s, last_s, block_count(first_s, last_s) + 1))
-    return bool(blocks_agree(blocks, blocks.mean(0)).all())
+    count = block_count(first_s, last_s)
+    blocks = imu.means(np.linspace(first_s, last_s, count + 1))
+    # The noise costs more to measure than the rest of this, and can only widen the limits.
+    if blocks_agree(blocks, blocks.mean(0), _REST_LIMITS).all():
+        return True
+    return bool(blocks_agree(blocks, blocks.mean(0), rest_limits(imu, last_s, (last_s - first_s) / count)).all())
 
 
 def block_count(first_s: float, last_s: float) -> int:
     return max(round((last_s - first_s) / _BLOCK_S), 2)
 
 
-def blocks_agree(blocks: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def rest_limits(imu: ImuHistory, time_s: float, block_s: float) -> np.ndarray:
+    """How far a block's mean may stray at rest, for the gyro and the accelerometer. Aliased vibration widens it."""
+    sigmas = np.linalg.norm(slow_noise(imu, time_s).reshape(2, 3), axis=1) / block_s**0.5
+    return np.maximum(_REST_LIMITS, _REST_SIGMAS * sigmas)
+
+
+def blocks_agree(blocks: np.ndarray, mean: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Which of the mean readings (N, 6) are as near to `mean` as they are at rest."""
-    return np.all(np.linalg.norm((blocks - mean).reshape(-1, 2, 3), axis=-1) < (_REST_GYRO, _REST_ACCEL), axis=1)
+    return np.all(np.linalg.norm((blocks - mean).reshape(-1, 2, 3), axis=-1) < limits, axis=1)
 
 
 def stands_still(view: View, imu: ImuHistory, imu_time_s: float, running_s: float, config: FrontendConfig) -> bool:
     """The claim for a zero-velocity update. A filter that has been `running_s` long can have seen no longer a rest."""
     has_rested = view.resting_s > 0 and view.resting_s >= min(config.still_s, running_s - 1e-6)
-    return has_rested and imu_is_steady(imu, imu_time_s - _IMU_REST_S, imu_time_s)
+    return has_rested and imu_rests(imu, imu_time_s)
+
+
+def imu_rests(imu: ImuHistory, time_s: float) -> bool:
+    """The IMU cannot tell rest from a constant velocity."""
+    return imu_is_steady(imu, time_s - _IMU_REST_S, time_s)
 
 
 def allows_start(view: View, imu: ImuHistory, imu_time_s: float, rest_s: float) -> bool:

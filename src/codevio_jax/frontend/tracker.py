@@ -22,16 +22,18 @@ _MIN_EMPTY_SHARE = 0.08  # fewer are not worth a search
 
 
 class Tracker:
-    def __init__(self, camera: Camera, slots: int, config: FrontendConfig) -> None:
+    def __init__(self, camera: Camera, slots: int, config: FrontendConfig, ignored: np.ndarray | None = None) -> None:
         shrink = min(1.0, (config.max_pixels / (camera.width * camera.height)) ** 0.5)
         self.camera = camera.resized(round(camera.width * shrink), round(camera.height * shrink))
         """The camera of the images as tracked."""
         self._config = config
         self._focal_px = self.camera.intrinsics[0]
-        self._rays = Rays(self.camera)
+        self._rays = Rays(self.camera, ignored)
         self._next_id = 0
         self._halved = self._smooth = np.zeros((0, 0))
         self._flow = FlowMemory()
+        self._turned_in_repeats = np.eye(3)
+        self._was_resting = True
         self._templates = Templates(slots, config)
         self._last = self._kept = View.empty(-np.inf, slots)
 
@@ -39,14 +41,33 @@ class Tracker:
         """A copy in `camera`."""
         return cv2.resize(image, (self.camera.width, self.camera.height), interpolation=cv2.INTER_AREA)
 
-    def track(self, time_s: float, image: np.ndarray, now_from_last: np.ndarray) -> View:
-        """`image` is in `camera`. The rotation since the last image only tells the search where to start."""
+    def track(
+        self,
+        time_s: float,
+        image: np.ndarray,
+        now_from_last: np.ndarray,
+        *,
+        is_same: bool = False,
+        may_rest: bool = False,
+    ) -> View:
+        """`image` is in `camera`. The rotation since the last image only tells the search where to start.
+
+        A picture that `is_same` as the last is a repeat, unless the camera was at rest and the IMU says it `may_rest`
+        still: a codec or a renderer then gives the same picture for a good reason.
+        """
+        now_from_last = now_from_last @ self._turned_in_repeats
+        if is_same and not (may_rest and self._was_resting):
+            self._turned_in_repeats = now_from_last
+            self._was_resting = False
+            return replace(self._last, time_s=time_s, keep=False, resting_s=0.0, is_repeat=True)
+        self._turned_in_repeats = np.eye(3)
         before = self._halved
         self._halved = halve(image)
         self._smooth = smooth(image)
         view = self._judge(self._follow(time_s, before, now_from_last))
         if view.keep:
             self._kept = view = self._replenish(view)
+        self._was_resting = view.resting_s > 0 or self._last.time_s == -np.inf
         self._last = view
         return view
 

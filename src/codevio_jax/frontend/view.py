@@ -24,6 +24,8 @@ class View:
     """Stays in the filter's window. Only such an image starts new tracks."""
     resting_s: float = 0.0
     """For how long the camera has seemed not to move."""
+    is_repeat: bool = False
+    """The picture is an older one again, and these are that one's tracks."""
 
     @classmethod
     def empty(cls, time_s: float, slots: int) -> "View":

@@ -21,6 +21,7 @@ class Agreement:
     time_offset_s: float | None
     """The best fit, if the rotations agree and pin it down."""
     warning: str | None
+    inverse_fits: bool = False
 
 
 def compare_rotations(
@@ -44,7 +45,7 @@ def compare_rotations(
     problem = "The rotation seen in the images disagrees with the gyro"
     if inverse.misfit_rad < min(_MAX_MISFIT_RAD, given.misfit_rad / 2):
         way_out = "The inverse transform would fit: the calibration probably gives IMU-to-camera for camera-to-IMU."
-        return Agreement(None, f"{problem}. {way_out} Invert it.")
+        return Agreement(None, f"{problem}. {way_out} Invert it.", inverse_fits=True)
     if given.misfit_rad > _MAX_MISFIT_RAD:
         way_out = "Check the camera-to-IMU transform, the lens, the gyro's axes and unit, and the clocks"
         return Agreement(None, f"{problem}, and the inverse transform would not fit either. {way_out}.")

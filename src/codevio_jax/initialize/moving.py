@@ -10,7 +10,6 @@ from codevio_jax.frontend.view import View
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.initialize import start as unknown
 from codevio_jax.initialize.path import NUISANCES, TIME_OFFSET, Path, integrate
-from codevio_jax.initialize.rotation import Pairs, fit_gyro_bias
 from codevio_jax.initialize.start import NotYet, Start, StartConfig, level
 from codevio_jax.initialize.structure import Fit, Observations
 from codevio_jax.sensors.imu_history import ImuHistory
@@ -36,13 +35,6 @@ class _Solution:
     evidence: np.ndarray
     """That of the images."""
     gradient: np.ndarray
-
-
-def guess_gyro_bias(pairs: Pairs, imu: ImuHistory, offset_s: float, config: StartConfig) -> np.ndarray:
-    """From several guesses, since a wrong bias can pass for sideways motion."""
-    guesses = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]) * 0.8 * config.gyro_bias_sigma
-    biases, misfits = fit_gyro_bias(pairs, imu, np.full(len(guesses), offset_s), guesses, config.gyro_bias_sigma)
-    return biases[misfits.sum(1).argmin()]
 
 
 def start_moving(

@@ -12,7 +12,6 @@ from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 TIME_OFFSET = slice(unknown.UNKNOWNS, unknown.UNKNOWNS + 1)
 NUISANCES = slice(TIME_OFFSET.stop, None)
 """Standard normal weights of the other ways in which the sensors bend the path."""
-_WANDER_SHAPES = 4
 _GYRO_GAIN_SIGMA = 0.007  # of each element of the matrix of its scales and axes, for a part that nobody calibrated
 _VIEW_TIME_SIGMA_S = 0.002  # stands in for jittery stamps and a rolling shutter
 _STEP_S = 0.005
@@ -64,21 +63,33 @@ def integrate(imu: ImuHistory, times_s: np.ndarray, gyro_bias: np.ndarray, calib
     shifts[..., unknown.ACCEL_BIAS] = -np.tensordot(weights, midway[0], 1)
     shifts[..., unknown.ACCEL_SCALE] = pushed[0, :, :, None]
     wander = np.kron(_wander(weights, steps_s, calibration)[:, None], np.eye(3))
-    of_gain = _gain_effects(midway[0], turns[0], readings[0, :, ACCEL], weights, views)
+    gyro_errors = np.concatenate([_gain_errors(midway[0], turns[0]), _noise_errors(steps_s, views, calibration)], -1)
+    of_gyro = _turn_effects(gyro_errors, (midway[0] @ readings[0, :, ACCEL, None])[..., 0], weights, views)
     of_stamps = _stamp_effects((midway[0] @ turns[0, ..., None])[..., 0] / np.maximum(steps_s, 1e-9), views)
-    jacobian = np.concatenate([jacobian, np.pad(wander, ((0, 0), (3, 0), (0, 0))), of_gain, of_stamps], axis=-1)
+    jacobian = np.concatenate([jacobian, np.pad(wander, ((0, 0), (3, 0), (0, 0))), of_gyro, of_stamps], axis=-1)
     origin = np.zeros(jacobian.shape[-1])
     origin[unknown.GYRO_BIAS] = gyro_bias
     return Path(origin, rotations[0], positions[0], jacobian)
 
 
-def _gain_effects(
-    midway: np.ndarray, turns: np.ndarray, forces: np.ndarray, weights: np.ndarray, views: np.ndarray
-) -> np.ndarray:
-    """(K, 6, 9): a wrong gain turns the views, and tilts the forces that move them."""
-    turned = (midway[..., None] * turns[:, None, None]).reshape(-1, 3, 9).cumsum(0)
-    pushed = np.tensordot(weights, -skew((midway @ forces[..., None])[..., 0]) @ turned, 1)
-    return _GYRO_GAIN_SIGMA * np.concatenate([np.pad(turned, ((1, 0), (0, 0), (0, 0)))[views], pushed], axis=1)
+def _gain_errors(midway: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """(steps, 3, 9): each step's error of rotation from one sigma of each element of the gyro's gain matrix."""
+    return _GYRO_GAIN_SIGMA * (midway[..., None] * turns[:, None, None]).reshape(-1, 3, 9)
+
+
+def _noise_errors(steps_s: np.ndarray, views: np.ndarray, calibration: Calibration) -> np.ndarray:
+    """(steps, 3, 3 (K - 1)): the same from the gyro's mean noise between each two views."""
+    steps = np.arange(len(steps_s))[:, None]
+    spans_s = steps_s * ((views[:-1] <= steps) & (steps < views[1:]))
+    turns = calibration.imu_noise.gyro_noise * spans_s / np.sqrt(np.maximum(spans_s.sum(0), 1e-9))
+    return np.kron(turns[:, None], np.eye(3))
+
+
+def _turn_effects(errors: np.ndarray, forces: np.ndarray, weights: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """(K, 6, N): errors of rotation turn the later views, and tilt the forces that move them."""
+    turned = errors.cumsum(0)
+    pushed = np.tensordot(weights, -skew(forces) @ turned, 1)
+    return np.concatenate([np.pad(turned, ((1, 0), (0, 0), (0, 0)))[views], pushed], axis=1)
 
 
 def _stamp_effects(rates: np.ndarray, views: np.ndarray) -> np.ndarray:
@@ -88,10 +99,10 @@ def _stamp_effects(rates: np.ndarray, views: np.ndarray) -> np.ndarray:
 
 
 def _wander(weights: np.ndarray, steps_s: np.ndarray, calibration: Calibration) -> np.ndarray:
-    """(K, shapes): the leading square root of the positions' covariance along one axis."""
+    """(K, K): a square root of the positions' covariance along one axis."""
     noise = calibration.imu_noise
     root_s = np.sqrt(np.maximum(steps_s.T, 1e-9))
     of_walk = weights[:, ::-1].cumsum(1)[:, ::-1] * root_s
     root = np.hstack([noise.accel_noise * weights / root_s, noise.accel_random_walk * of_walk])
     variances, shapes = np.linalg.eigh(root @ root.T)
-    return shapes[:, -_WANDER_SHAPES:] * np.sqrt(np.abs(variances[-_WANDER_SHAPES:]))
+    return shapes * np.sqrt(np.abs(variances))

@@ -32,6 +32,7 @@ class Pairs:
     @classmethod
     def of(cls, views: Sequence[View], imu_from_camera: np.ndarray) -> "Pairs":
         """Each kept view with the first that comes long enough after it."""
+        views = [view for view in views if not view.is_repeat]
         times_s = []
         moments = []
         all_times_s = np.array([view.time_s for view in views])
@@ -75,6 +76,14 @@ def fit_gyro_bias(
             gradient = normal[..., :3, 3].sum(1) + (biases - centre) / sigma**2
             biases -= np.linalg.solve(information, gradient[..., None])[..., 0]
     return biases, np.log(misfit)
+
+
+def guess_gyro_bias(pairs: Pairs, imu: ImuHistory, offset_s: float, sigma: float) -> tuple[np.ndarray, float]:
+    """From several guesses, since a wrong bias can pass for sideways motion. Also the median misfit in radians."""
+    guesses = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]) * 0.8 * sigma
+    biases, misfits = fit_gyro_bias(pairs, imu, np.full(len(guesses), offset_s), guesses, sigma)
+    best = misfits.sum(1).argmin()
+    return biases[best], float(np.exp(np.median(misfits[best]) / 2))
 
 
 def _gyro_rotations(

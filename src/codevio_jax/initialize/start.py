@@ -23,11 +23,11 @@ class StartConfig:
     window_min_s: float = 0.9
     window_max_s: float = 3.0
     """A moving start is solved over a window that grows from the first length to the second."""
-    scale_sigma: float = 0.08
+    scale_sigma: float = 0.14
     """A moving start is taken once the metric scale is known to this share."""
     patient_scale_sigma: float = 0.35
-    patience_s: float = 1.7
-    """After this long the looser bound will do: the filter goes on refining the scale."""
+    patience_s: float = 3.0
+    """After trying for this long, the bound is loosened, to `patient_scale_sigma` in as long again."""
     max_time_offset_s: float = 0.16
     """How far from the calibration's the offset between the clocks is sought. 0 turns the search off."""
 

@@ -13,11 +13,12 @@ from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import allows_start
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 from codevio_jax.initialize.clock import Clock
-from codevio_jax.initialize.moving import guess_gyro_bias, start_moving
-from codevio_jax.initialize.rotation import Pairs
+from codevio_jax.initialize.moving import start_moving
+from codevio_jax.initialize.rotation import Pairs, guess_gyro_bias
 from codevio_jax.initialize.start import NotYet, Start, StartConfig
 from codevio_jax.initialize.still import start_still
 from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.imu_noise import NoiseEstimate
 
 REWIND_S = 2.5
 """How much is run again with a new time offset."""
@@ -26,6 +27,7 @@ _RETRY_S = 0.19
 _LONGEST_REST_S = 0.5
 _CALM_DOWN_S = 0.4
 _TRUSTED_GAIN_SIGMA = 0.001
+_MAX_DOUBT = np.repeat([0.05, 0.5], 3)  # that of a gyro's reading 0.1 s old, and of an accelerometer's 0.25 s old
 _RESTING_M_S = 0.05
 _KNOWN_BIAS_SIGMA = 0.005  # rad / s
 _REWIND_INFLATION = 1.5  # on a covariance that was reached with the wrong time offset
@@ -40,16 +42,28 @@ class Replay:
 
 
 class Starter:
-    def __init__(self, imu: ImuHistory, recent: RecentImages, clock: Clock, config: StartConfig) -> None:
+    def __init__(
+        self, imu: ImuHistory, noise: NoiseEstimate, recent: RecentImages, clock: Clock, config: StartConfig
+    ) -> None:
         self._imu = imu
+        self._noise = noise
         self._recent = recent
         self._clock = clock
         self._config = config
         self._earliest_s = -np.inf
+        self._attempted_s = -np.inf
         self._tried_s = -np.inf
+        self._trying_since_s = np.inf
 
     def attempt(self, now: TrackedImage, ending_at: np.ndarray | None) -> Replay:
         """A start whose window ends at a given pose, if there is one to continue from. Raises `NotYet`."""
+        if now.view.is_repeat:
+            raise NotYet
+        since_s = min(max(self._attempted_s, self._earliest_s, now.time_s - self._config.window_max_s), now.time_s)
+        self._attempted_s = now.time_s
+        if self._lacks_readings(since_s, now.time_s):
+            self._earliest_s = max(self._earliest_s, now.time_s)
+            raise NotYet("the IMU's readings are missing")
         if now.view.track_count < MIN_SHARED_TRACKS:
             self._earliest_s = max(self._earliest_s, np.nextafter(now.time_s, np.inf))
             raise NotYet("the images show too few corners")
@@ -74,7 +88,8 @@ class Starter:
             return None
         later_s = self._clock.offset_s - old_offset_s
         # A state that was reached in motion with the wrong offset is itself wrong.
-        if np.linalg.norm(first.navigation.velocity) > _RESTING_M_S:
+        was_moving = np.linalg.norm(first.navigation.velocity) > _RESTING_M_S
+        if was_moving and not self._lacks_readings(window[0].time_s, window[-1].time_s):
             with suppress(NotYet):
                 return Replay(self._start_moving(window).ending_at(ending_at), window)
         return Replay(_former_state(first, later_s), window)
@@ -82,6 +97,11 @@ class Starter:
     def forget_before(self, time_s: float) -> None:
         """What made the filter diverge must not spoil the next start."""
         self._earliest_s = time_s + _CALM_DOWN_S
+        self._trying_since_s = np.inf
+
+    def _lacks_readings(self, first_s: float, last_s: float) -> bool:
+        offset_s = self._clock.offset_s
+        return bool(np.any(self._imu.doubt(first_s + offset_s, last_s + offset_s) > _MAX_DOUBT))
 
     def _resting_window(self, now: TrackedImage) -> list[TrackedImage]:
         if not allows_start(now.view, self._imu, now.time_s + self._clock.offset_s, self._config.rest_s):
@@ -90,7 +110,8 @@ class Starter:
 
     def _window(self, now: TrackedImage, length_s: float) -> list[TrackedImage]:
         covered_s = self._imu.first_s - self._clock.offset_s - 1e-3
-        return self._recent.since(max(now.time_s - length_s, self._earliest_s, covered_s))
+        recent = self._recent.since(max(now.time_s - length_s, self._earliest_s, covered_s))
+        return [image for image in recent if not image.view.is_repeat]
 
     def _start_still(self, window: Sequence[TrackedImage]) -> Start:
         first_s = window[0].time_s + self._clock.offset_s
@@ -105,16 +126,19 @@ class Starter:
 
     def _solve_moving(self, views: Sequence[View]) -> Start:
         config = self._config
-        calibration = self._clock.calibration
+        calibration = replace(
+            self._clock.calibration, imu_noise=self._noise.for_start(views[-1].time_s + self._clock.offset_s)
+        )
         pairs = Pairs.of(views, calibration.imu_from_camera)
         if len(pairs) < 2:
             raise NotYet("the camera has moved too little, or too few corners can be tracked")
-        bias = guess_gyro_bias(pairs, self._imu, calibration.time_offset_s, config)
+        bias, _ = guess_gyro_bias(pairs, self._imu, calibration.time_offset_s, config.gyro_bias_sigma)
         if not self._clock.is_settled and self._clock.search(views, self._imu, bias, config.gyro_bias_sigma):
             offset_ms = 1000 * self._clock.offset_s
             raise NotYet(f"the camera's clock is {offset_ms:+.0f} ms off the IMU's; trying again with that")
-        is_late = views[-1].time_s - views[0].time_s >= config.patience_s
-        max_scale_sigma = config.patient_scale_sigma if is_late else config.scale_sigma
+        self._trying_since_s = min(self._trying_since_s, views[-1].time_s)
+        lateness = (views[-1].time_s - self._trying_since_s) / config.patience_s
+        max_scale_sigma = float(np.interp(lateness, (1, 2), (config.scale_sigma, config.patient_scale_sigma)))
         return self._with_fitting_gain(partial(start_moving, views, self._imu, calibration, bias, max_scale_sigma))
 
     def _with_fitting_gain(self, solve: Callable[[StartConfig], Start]) -> Start:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codevio_jax.calibration import GRAVITY
-from codevio_jax.frontend.standstill import block_count, blocks_agree, imu_is_steady
+from codevio_jax.frontend.standstill import block_count, blocks_agree, imu_is_steady, rest_limits
 from codevio_jax.initialize import start as unknown
 from codevio_jax.initialize.start import NotYet, Start, StartConfig, level
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
@@ -49,4 +49,5 @@ def _blocks_at_rest(imu: ImuHistory, first_s: float, last_s: float) -> np.ndarra
     block_s = (last_s - first_s) / seen
     count = max(min(_MAX_BLOCKS, int((last_s - imu.first_s) / block_s)), seen)
     newest_first = imu.means(last_s - block_s * np.arange(count, -1, -1))[::-1]
-    return newest_first[np.logical_and.accumulate(blocks_agree(newest_first, newest_first[:seen].mean(0)))]
+    agree = blocks_agree(newest_first, newest_first[:seen].mean(0), rest_limits(imu, last_s, block_s))
+    return newest_first[np.logical_and.accumulate(agree)]

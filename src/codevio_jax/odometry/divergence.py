@@ -29,7 +29,7 @@ class _RefusalTest(NamedTuple):
 
 
 # Each bound is far outside anything that a sound run reaches.
-_MAX_VELOCITY_SIGMA, _MAX_SPEED = 1.0, 100.0  # m / s
+_MAX_BLIND_VELOCITY_SIGMA, _MAX_VELOCITY_SIGMA, _MAX_SPEED = 1.0, 5.0, 100.0  # m / s
 _MAX_GYRO_BIAS, _MAX_ACCEL_BIAS = 0.6, 2.0  # rad / s and m / s^2
 _SLOW_TEST = _RefusalTest(span_s=1.0, share=0.7, least_count=150)
 # This one is for a knock, and needs a jump in velocity too: the filter gets over a few bad images by itself.
@@ -75,7 +75,9 @@ def _fault(symptoms: Symptoms, report: StepReport, may_be_the_clock: bool) -> st
     was_knocked = symptoms.is_suspect and np.linalg.norm(navigation.velocity - symptoms.good_velocity) > _KNOCK_M_S
     if was_knocked or (not may_be_the_clock and _SLOW_TEST.fails(symptoms.gates)):
         return "the tracks no longer agree with the IMU"
-    if np.trace(report.covariance[at.VELOCITY, at.VELOCITY]) > 3 * _MAX_VELOCITY_SIGMA**2:
+    is_blind = not any(gate.accepted for gate in symptoms.gates)
+    max_sigma = _MAX_BLIND_VELOCITY_SIGMA if is_blind else _MAX_VELOCITY_SIGMA
+    if np.trace(report.covariance[at.VELOCITY, at.VELOCITY]) > 3 * max_sigma**2:
         return "the images have not corrected the IMU for too long"
     if np.linalg.norm(navigation.velocity) > _MAX_SPEED:
         return "the speed is absurd"

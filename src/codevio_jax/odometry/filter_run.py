@@ -19,6 +19,7 @@ from codevio_jax.runtime.compiled_filter import CompiledFilter
 from codevio_jax.runtime.devices import find_device
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.intervals import imu_interval, no_interval
 
 if TYPE_CHECKING:
@@ -48,12 +49,15 @@ class Machinery:
 
     config: Config
     imu: ImuHistory
+    noise: NoiseEstimate
     stopwatch: Stopwatch
     filter: CompiledFilter
     keyframes: "KeyframeWindow | None"
 
     @classmethod
-    def compile(cls, calibration: Calibration, config: Config, imu: ImuHistory, stopwatch: Stopwatch) -> "Machinery":
+    def compile(
+        cls, calibration: Calibration, config: Config, imu: ImuHistory, noise: NoiseEstimate, stopwatch: Stopwatch
+    ) -> "Machinery":
         keyframes = None
         if config.depth.enabled:
             from codevio_jax.keyframes import window  # only now, since it brings in the network
@@ -73,7 +77,7 @@ class Machinery:
         )
         any_state = _first_state(any_start, calibration, config, keyframes)
         compiled = CompiledFilter(any_state, any_frame, config.filter, find_device(config.device))
-        return cls(config=config, imu=imu, stopwatch=stopwatch, filter=compiled, keyframes=keyframes)
+        return cls(config=config, imu=imu, noise=noise, stopwatch=stopwatch, filter=compiled, keyframes=keyframes)
 
 
 class FilterRun:
@@ -82,7 +86,6 @@ class FilterRun:
     def __init__(self, machinery: Machinery, start: Start, calibration: Calibration, first_s: float) -> None:
         """`start` is the state at the image from `first_s`, which is to be the first step."""
         self._machinery = machinery
-        self._noise = calibration.imu_noise
         self._first_s = first_s
         self._reached_s = first_s + calibration.time_offset_s
         self._state = machinery.filter.put(_first_state(start, calibration, machinery.config, machinery.keyframes))
@@ -108,19 +111,28 @@ class FilterRun:
         with machinery.stopwatch.time("depth"):
             keyframe = machinery.keyframes.next_for_filter() if machinery.keyframes else None
         return Frame(
-            imu=imu_interval(machinery.imu, self._reached_s, imu_time_s, self._noise, config.gyro_gain_noise),
+            imu=imu_interval(
+                machinery.imu,
+                self._reached_s,
+                imu_time_s,
+                machinery.noise.least,
+                config.gyro_gain_noise,
+                machinery.noise.white(imu_time_s),
+            ),
             tracks=Tracks(view.ids, view.pixels),
             time_offset_s=offset_s,
             time_sigma_s=tracked.image.stamp_sigma_s,
             keep=view.keep,
             still=stands_still(view, machinery.imu, imu_time_s, view.time_s - self._first_s, config.frontend),
             keyframe=keyframe,
+            is_repeat=view.is_repeat,
         )
 
     def _end_step(self, tracked: TrackedImage, offset_s: float, report: Callable[[], StepReport]) -> Step:
         machinery = self._machinery
         with machinery.stopwatch.time("filter"):
             step = Step(tracked, offset_s, report())
+        machinery.noise.learn(step.time_s, step.report.update.imu_noise)
         if machinery.keyframes:
             with machinery.stopwatch.time("depth"):
                 machinery.keyframes.observe(tracked, offset_s, step.report)

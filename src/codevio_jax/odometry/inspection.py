@@ -1,64 +1,171 @@
-"""Compares the images' rotation with the gyro's: during a run, or on a recording's first motion without one."""
+"""What the tracks and the IMU show without the filter. A run and `codevio check` look with the same eyes."""
 
-import logging
-from collections import deque
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from codevio_jax.calibration import Calibration
+from codevio_jax.filter.layout import OF_ACCEL
+from codevio_jax.findings import Finding
 from codevio_jax.frontend.recent import RecentImages
+from codevio_jax.frontend.standstill import imu_rests
 from codevio_jax.frontend.tracker import Tracker
-from codevio_jax.frontend.view import View
+from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
+from codevio_jax.initialize.accel_axes import CHOICE_COUNT, axes_misfits, choice_text
 from codevio_jax.initialize.agreement import Agreement, compare_rotations
 from codevio_jax.odometry.config import Config
+from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.imu_noise import NoiseEstimate
+from codevio_jax.sensors.imu_stream import ImuStream
+from codevio_jax.sensors.log import FindingLog, Kind
 
-logger = logging.getLogger(__name__)
+_REPEATS = Kind(
+    "image-repeats",
+    "{count:,} images are the picture before again, under a new stamp. They were passed over. Ask the camera for no "
+    "higher rate than it has, and look for stalls in its driver.",
+)
+_BLIND = Kind(
+    "blind",
+    "The images showed nothing to track for {size:.1f} s. Give the camera light and texture, or shorten its exposure.",
+)
+_INVERTED = Kind("transform-inverted", "{remark}")
+_ROTATION = Kind("rotation", "{remark}")
+_AXES = Kind(
+    "accel-axes",
+    "The accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images. Put it right "
+    "with --accel-axes={remark}",
+)
+_NOISE = Kind(
+    "imu-noise",
+    "The accelerometer is up to {size:.0f} times noisier than stated, and was weighted accordingly. If that is "
+    "vibration, mount the IMU more softly, and filter it or log all its samples.",
+)
 
-_WINDOW_VIEWS, _VIEWS_PER_TRY, _MAX_VIEWS = 90, 30, 900
 _FIRST_LOOK_S, _LOOK_PERIOD_S = 2.5, 1.0
+_LEAST_BLIND_S = 0.5
+# Evidence is a sum over windows of the log ratio of two choices' misfits.
+_EVIDENCE_TO_BLAME, _EVIDENCE_PER_WINDOW, _EVIDENCE_TO_SETTLE = 4.0, 0.3, 3.0
+_MAX_AXES_WINDOWS = 30
+_LOUD_FACTOR, _LOUD_ACCEL = 10.0, 0.08  # m / s^2 / sqrt(Hz): a well-mounted IMU on a drone stays under this
+_WINDOW_S = 3.0
+_MAX_CHECKED_IMAGES = 1800
 
 
-class RotationWatch:
-    """Warns once, as soon as the rig has turned enough to show that the two disagree."""
+class Inspector:
+    """Notes repeated and blank pictures, a loud IMU, and sensors that disagree about the motion."""
 
-    def __init__(self, imu: ImuHistory, recent: RecentImages, reach_s: float) -> None:
+    def __init__(
+        self, imu: ImuHistory, noise: NoiseEstimate, recent: RecentImages, log: FindingLog, reach_s: float
+    ) -> None:
+        self.agreement: Agreement | None = None
+        """Of images and gyro, once the rig has turned enough to tell."""
         self._imu = imu
+        self._noise = noise
         self._recent = recent
+        self._log = log
         self._reach_s = reach_s
-        self._due_s: float | None = None
+        self._last: View | None = None
+        self._first_s = np.inf
+        self._sighted_s = np.inf
+        self._looked_s = -np.inf
+        self._axes_misfits = np.zeros(CHOICE_COUNT)
+        self._axes_windows = 0
+        self._is_loud = False
 
-    def look(self, time_s: float, calibration: Calibration) -> None:
-        if self._due_s is None:
-            self._due_s = time_s + _FIRST_LOOK_S
-        if time_s < self._due_s:
-            return
-        views = [image.view for image in self._recent.since(-np.inf) if image.time_s < time_s - self._reach_s]
-        agreement = compare_rotations(views, self._imu, calibration, self._reach_s)
-        self._due_s = np.inf if agreement else time_s + _LOOK_PERIOD_S
-        if agreement and agreement.warning:
-            logger.warning(agreement.warning)
+    def see(self, view: View, calibration: Calibration) -> None:
+        """`view` is the newest of the recent images."""
+        now_s = view.time_s + calibration.time_offset_s
+        self._first_s = min(self._first_s, now_s)
+        self._judge_picture(view, now_s)
+        if now_s >= max(self._first_s + _FIRST_LOOK_S, self._looked_s + _LOOK_PERIOD_S):
+            self._look(view.time_s, calibration)
+
+    def _look(self, time_s: float, calibration: Calibration) -> None:
+        """At the last seconds, as far as the IMU is sure to cover them."""
+        self._looked_s = now_s = time_s + calibration.time_offset_s
+        covered_s = self._imu.first_s - calibration.time_offset_s
+        views = [image.view for image in self._recent.since(covered_s) if image.time_s < time_s - self._reach_s]
+        shown = self._noise.shown(now_s)
+        accel_noise = shown.accel_noise * self._noise.factors[OF_ACCEL]
+        was_loud = self._is_loud
+        self._is_loud = accel_noise > max(_LOUD_FACTOR * calibration.imu_noise.accel_noise, _LOUD_ACCEL)
+        if was_loud and self._is_loud:  # Once may be a shock.
+            factor = accel_noise / max(calibration.imu_noise.accel_noise, 1e-6)
+            self._log.note(_NOISE, now_s - _LOOK_PERIOD_S, now_s, size=factor)
+        self.agreement = self.agreement or compare_rotations(views, self._imu, calibration, self._reach_s)
+        if self.agreement and self.agreement.warning:
+            kind = _INVERTED if self.agreement.inverse_fits else _ROTATION
+            self._log.note(kind, self._first_s, now_s, repaired=kind is _ROTATION, remark=self.agreement.warning)
+        self._judge_axes(views, replace(calibration, imu_noise=shown), now_s)
+
+    def _judge_picture(self, view: View, now_s: float) -> None:
+        last = self._last
+        self._last = view
+        if view.is_repeat:
+            self._log.note(_REPEATS, now_s, now_s)
+        if last is None or view.shared_with(last).sum() >= MIN_SHARED_TRACKS:
+            self._sighted_s = now_s
+        elif (blind_s := now_s - self._sighted_s) >= _LEAST_BLIND_S:
+            self._log.note(_BLIND, self._sighted_s, now_s, size=blind_s)
+
+    def _judge_axes(self, views: list[View], calibration: Calibration, now_s: float) -> None:
+        best, second = np.sort(self._axes_misfits)[:2]
+        is_settled = second - best > _EVIDENCE_TO_SETTLE and (self._axes_misfits[0] == best or self._blames_axes(3))
+        if not is_settled and self._axes_windows < _MAX_AXES_WINDOWS:
+            try:
+                misfits = axes_misfits(views, self._imu, calibration)
+            except np.linalg.LinAlgError:
+                misfits = None
+            if misfits is not None and np.isfinite(misfits).all():
+                self._axes_misfits += misfits
+                self._axes_windows += 1
+        self._log.withdraw(_AXES)
+        if self._blames_axes():
+            choice = choice_text(int(self._axes_misfits.argmin()))
+            self._log.note(_AXES, self._first_s, now_s, repaired=False, remark=choice)
+
+    def _blames_axes(self, margin: float = 1.0) -> bool:
+        """A wrong lens favours another choice a little in every window, which must not add up to a verdict."""
+        evidence = self._axes_misfits[0] - self._axes_misfits.min()
+        return bool(evidence > margin * max(_EVIDENCE_TO_BLAME, _EVIDENCE_PER_WINDOW * self._axes_windows))
 
 
-def inspect_rotation(calibration: Calibration, samples: Iterable[Any]) -> Agreement | None:
-    """Track a recording's `samples` until the rig has turned enough to compare images and gyro; None if it does not."""
+class Inspection(NamedTuple):
+    agreement: Agreement | None
+    findings: list[Finding]
+
+
+def inspect_samples(calibration: Calibration, samples: Iterable[Any]) -> Inspection:
+    """Judge all of a recording's IMU samples, and track its first images."""
     config = Config()
-    imu = ImuHistory()
+    log = FindingLog()
+    stream = ImuStream(log)
+    imu = stream.history
+    tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend, calibration.mask)
+    calibration = replace(calibration, camera=tracker.camera)
+    noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
+    recent = RecentImages(_WINDOW_S)
+    inspector = Inspector(imu, noise, recent, log, config.start.max_time_offset_s)
     origin_ns = None
+    last_grey = np.zeros(0)
     count = 0
-    tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend)
-    views: deque[View] = deque(maxlen=_WINDOW_VIEWS)
     for time_ns, *content in samples:
         origin_ns = time_ns if origin_ns is None else origin_ns
+        time_s = (time_ns - origin_ns) / 1e9
         if len(content) == 2:
-            imu.append((time_ns - origin_ns) / 1e9, *content)
-        elif (image := content[0]()) is not None:
-            views.append(tracker.track((time_ns - origin_ns) / 1e9, tracker.shrink(image), np.eye(3)))
+            stream.add(time_s, *content)
+        elif count < _MAX_CHECKED_IMAGES and imu.last_s > -np.inf and (picture := content[0]()) is not None:
             count += 1
-            if count % _VIEWS_PER_TRY == 0 and count > _VIEWS_PER_TRY:
-                agreement = compare_rotations(list(views), imu, calibration, config.start.max_time_offset_s)
-                if agreement or count >= _MAX_VIEWS:
-                    return agreement
-    return compare_rotations(list(views), imu, calibration, config.start.max_time_offset_s)
+            grey = tracker.shrink(picture)
+            image = Image(time_ns, time_s, stamp_sigma_s=0.0, grey=grey, is_same=np.array_equal(grey, last_grey))
+            last_grey = grey
+            may_rest = image.is_same and imu_rests(imu, time_s + calibration.time_offset_s)
+            view = tracker.track(time_s, grey, np.eye(3), is_same=image.is_same, may_rest=may_rest)
+            recent.add(TrackedImage(image, view))
+            found_s = inspector.agreement and inspector.agreement.time_offset_s
+            inspector.see(view, replace(calibration, time_offset_s=found_s) if found_s else calibration)
+    stream.finish()
+    return Inspection(inspector.agreement, log.findings(origin_ns or 0))

@@ -1,14 +1,15 @@
 """An image's whole way through the estimator. `runtime/schedule.py` decides when each part of it runs."""
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from codevio_jax.calibration import Calibration, ImuNoise
+from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import DepthMap, Estimate
 from codevio_jax.frontend.recent import RecentImages
+from codevio_jax.frontend.standstill import imu_rests
 from codevio_jax.frontend.tracker import Tracker, turn_by_gyro
 from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.initialize.clock import Clock
@@ -16,13 +17,16 @@ from codevio_jax.initialize.start import NotYet
 from codevio_jax.initialize.starter import REWIND_S, Replay, Starter
 from codevio_jax.odometry import divergence
 from codevio_jax.odometry.config import Config
+from codevio_jax.odometry.evidence import Evidence
 from codevio_jax.odometry.filter_run import FilterRun, Machinery, PendingStep, Step
-from codevio_jax.odometry.inspection import RotationWatch
+from codevio_jax.odometry.inspection import Inspector
 from codevio_jax.odometry.publisher import Publisher
 from codevio_jax.runtime.schedule import Way
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.imu_noise import NoiseEstimate
+from codevio_jax.sensors.log import FindingLog
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Tracking:
 
     run: FilterRun
     symptoms: divergence.Symptoms
+    evidence: Evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +56,22 @@ class TrackingHint(NamedTuple):
 
 
 class ImageLoop:
-    def __init__(self, calibration: Calibration, config: Config, imu: ImuHistory, stopwatch: Stopwatch) -> None:
-        self.tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend)
-        noise = ImuNoise(*map(max, astuple(calibration.imu_noise), astuple(config.min_imu_noise)))
-        as_tracked = replace(calibration, camera=self.tracker.camera, imu_noise=noise)
+    def __init__(
+        self, calibration: Calibration, config: Config, imu: ImuHistory, log: FindingLog, stopwatch: Stopwatch
+    ) -> None:
+        self.tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend, calibration.mask)
+        self._noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
+        as_tracked = replace(calibration, camera=self.tracker.camera)
         self.clock = Clock(as_tracked, config.start.max_time_offset_s)
-        self.publisher = Publisher(calibration, as_tracked.camera)
+        self.publisher = Publisher(calibration, as_tracked.camera, log)
         self._imu = imu
+        self._log = log
         self._imu_from_camera = calibration.imu_from_camera
         self._stopwatch = stopwatch
         self._recent = RecentImages(max(config.start.window_max_s, REWIND_S))
-        self._starter = Starter(imu, self._recent, self.clock, config.start)
-        self._rotation_watch = RotationWatch(imu, self._recent, config.start.max_time_offset_s)
-        self._machinery = Machinery.compile(as_tracked, config, imu, stopwatch)
+        self._starter = Starter(imu, self._noise, self._recent, self.clock, config.start)
+        self._inspector = Inspector(imu, self._noise, self._recent, log, config.start.max_time_offset_s)
+        self._machinery = Machinery.compile(as_tracked, config, imu, self._noise, stopwatch)
         self._mode: Waiting | Tracking | Lost = Waiting()
         self._gyro_bias = np.zeros(3)
         self._last_tracked_s = np.inf
@@ -73,7 +81,10 @@ class ImageLoop:
         last_s = min(self._last_tracked_s, image.time_s)
         self._last_tracked_s = image.time_s
         turn = turn_by_gyro(self._imu, last_s, image.time_s, hint.offset_s, hint.gyro_bias, self._imu_from_camera)
-        return lambda: TrackedImage(image, self.tracker.track(image.time_s, image.grey, turn))
+        may_rest = image.is_same and imu_rests(self._imu, image.time_s + hint.offset_s)
+        return lambda: TrackedImage(
+            image, self.tracker.track(image.time_s, image.grey, turn, is_same=image.is_same, may_rest=may_rest)
+        )
 
     def estimate(self, now: TrackedImage) -> Way:
         """All the other stages."""
@@ -97,6 +108,7 @@ class ImageLoop:
         if fault:
             return self._give_up(step, fault, was_starting=bool(start_kind))
         self._mode = replace(tracking, symptoms=symptoms)
+        tracking.evidence.weigh(step.time_s + step.offset_s, step.report)
         self._learn_from(step)
         return self.publisher.tracked(step, self._take_depth_maps(), start_kind)
 
@@ -112,7 +124,10 @@ class ImageLoop:
     def _remember(self, now: TrackedImage) -> None:
         self._recent.add(now)
         with self._stopwatch.time("start"):
-            self._rotation_watch.look(now.time_s, self.clock.calibration)
+            known = self._inspector.agreement
+            self._inspector.see(now.view, self.clock.calibration)
+        if not known and self._inspector.agreement:
+            self.publisher.compared_rotations(self._inspector.agreement)
 
     def _start(self, now: TrackedImage) -> tuple[Tracking, PendingStep]:
         with self._stopwatch.time("start"):
@@ -146,10 +161,11 @@ class ImageLoop:
     def _replay(self, replay: Replay) -> tuple[Tracking, PendingStep]:
         """A new run of the filter, up to the newest image."""
         *earlier, now = replay.images
+        self._noise.forget()
         run = FilterRun(self._machinery, replay.start, self.clock.calibration, first_s=replay.images[0].time_s)
         for tracked in earlier:
             run.begin_step(tracked, self.clock.offset_s)()
-        return self._begin_step(now, Tracking(run, divergence.Symptoms()))
+        return self._begin_step(now, Tracking(run, divergence.Symptoms(), Evidence(self.clock.calibration, self._log)))
 
     def _give_up(self, step: Step, fault: str, was_starting: bool) -> list[Estimate]:
         last_good = self.publisher.last_good

@@ -13,13 +13,16 @@ from numpy.typing import ArrayLike
 from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import Estimate, Event, Status
+from codevio_jax.findings import Finding, Trust, trust_of, weighed
 from codevio_jax.geometry.host_rotations import best_rotation, pose_matrix
 from codevio_jax.odometry.config import Config
 from codevio_jax.odometry.loop import ImageLoop
 from codevio_jax.runtime.schedule import Schedule
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sensors.images import Image, StampJitter
-from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.imu_stamps import MAX_DISORDER_S
+from codevio_jax.sensors.imu_stream import ImuStream
+from codevio_jax.sensors.log import FindingLog
 
 logger = logging.getLogger(__name__)
 
@@ -35,12 +38,18 @@ class Odometry:
     Making one compiles the filter. Call it from one thread at a time. A sample that is refused changes nothing.
     """
 
-    def __init__(self, calibration: Calibration, config: Config | None = None) -> None:
+    def __init__(
+        self, calibration: Calibration, config: Config | None = None, *, first_image_ns: int | None = None
+    ) -> None:
+        """Times in messages count from `first_image_ns`, which is by default the stamp of the first image given."""
         config = config or Config()
         self._camera = calibration.camera
-        self._imu = ImuHistory()
+        self._log = FindingLog()
+        self._imu_stream = ImuStream(self._log)
+        self._imu = self._imu_stream.history
         self._stopwatch = Stopwatch()
-        self._loop = ImageLoop(_checked_calibration(calibration), config, self._imu, self._stopwatch)
+        self._loop = ImageLoop(_checked_calibration(calibration), config, self._imu, self._log, self._stopwatch)
+        self._loop.publisher.first_image_ns = first_image_ns
         self._schedule = Schedule(self._loop, self._stopwatch, lookahead=config.lookahead, overlap=config.overlap)
         self._jitter = StampJitter()
         self._images: deque[Image] = deque()
@@ -48,6 +57,8 @@ class Odometry:
         self._last_ns: dict[str, int] = {}
         self._warnings: set[str] = set()
         self._frames = 0
+        self._last_grey = np.zeros(0)
+        self._last_imu: tuple[float, ...] = ()
 
     @property
     def status(self) -> Status:
@@ -59,28 +70,54 @@ class Odometry:
         return list(self._loop.publisher.events)
 
     @property
+    def findings(self) -> list[Finding]:
+        """What has been wrong with the sensors or the result so far, the gravest first."""
+        return weighed(self._log.findings(self._origin_ns or 0))
+
+    @property
+    def trust(self) -> Trust:
+        """How far the poses so far can be relied on."""
+        return trust_of(self.findings)
+
+    @property
     def timings_ms(self) -> dict[str, float]:
         """Mean wall time per image that the caller spent in, or waiting for, each stage."""
         return {stage: 1000 * s / max(self._frames, 1) for stage, s in self._stopwatch.seconds.items()}
 
     def add_imu(self, time_ns: int, gyro: ArrayLike, accel: ArrayLike) -> None:
-        """Rates in rad / s and specific force in m / s^2. A reading that is not finite is skipped with a warning."""
-        time_ns = self._checked_stamp(time_ns, "IMU")
+        """Rates in rad / s and specific force in m / s^2. A reading that is not finite is skipped with a warning.
+
+        Give the samples in the order in which they were measured. Stamps that are shared or a little early are rebuilt.
+        """
+        time_ns = self._checked_stamp(time_ns, "IMU", slack_s=MAX_DISORDER_S)
         gyro = _vector(gyro, "gyro")
         accel = _vector(accel, "accel")
         if not gyro @ gyro + accel @ accel < _MAX_READING**2:
             self._warn_once("Skipping IMU samples that are not finite.")
             return
-        self._imu.append(self._accept(time_ns, "IMU"), gyro, accel)
+        sample = (time_ns, *gyro.tolist(), *accel.tolist())
+        if sample == self._last_imu:
+            raise _out_of_order("IMU", time_ns, time_ns)
+        self._last_imu = sample
+        self._imu_stream.add(self._accept(time_ns, "IMU"), gyro, accel)
 
     def add_image(self, time_ns: int, image: ArrayLike) -> list[Estimate]:
         """uint8 (H, W) grey or (H, W, 3) RGB. Gives the estimates that became ready, oldest first."""
         time_ns = self._checked_stamp(time_ns, "image")
         grey = self._loop.tracker.shrink(self._checked_image(image))
         time_s = self._accept(time_ns, "image")
+        if self._loop.publisher.first_image_ns is None:
+            self._loop.publisher.first_image_ns = time_ns
         self._images.append(
-            Image(stamp_ns=time_ns, time_s=time_s, stamp_sigma_s=self._jitter.sigma_s(time_s), grey=grey)
+            Image(
+                stamp_ns=time_ns,
+                time_s=time_s,
+                stamp_sigma_s=self._jitter.sigma_s(time_s),
+                grey=grey,
+                is_same=np.array_equal(grey, self._last_grey),
+            )
         )
+        self._last_grey = grey
         estimates = self._process(_REACH_S)
         if len(self._images) > _MAX_WAITING_IMAGES:
             self._images.popleft()
@@ -91,6 +128,7 @@ class Odometry:
         """The remaining estimates. If keyframes were still in the window, a last `FINISHED` one carries their maps."""
         if self.status == Status.FINISHED:
             return []
+        self._imu_stream.finish()
         estimates = self._process(_FINAL_REACH_S)
         if len(self._images) > 1:
             logger.warning("The last %d images have no pose: the IMU ended before them.", len(self._images))
@@ -105,23 +143,20 @@ class Odometry:
         return estimates
 
     def _accept(self, time_ns: int, stream: str) -> float:
-        self._last_ns[stream] = time_ns
+        self._last_ns[stream] = max(time_ns, self._last_ns.get(stream, time_ns))
         if self._origin_ns is None:
             self._origin_ns = time_ns
         return (time_ns - self._origin_ns) / 1e9
 
-    def _checked_stamp(self, time_ns: Any, stream: str) -> int:
+    def _checked_stamp(self, time_ns: Any, stream: str, slack_s: float = 0.0) -> int:
         if self.status == Status.FINISHED:
             raise InputError("This Odometry has finished. Make a new one for further samples.")
         try:
             time_ns = operator.index(time_ns)
         except TypeError:
             raise InputError(f"The {stream} stamp is {time_ns!r}. Give integer nanoseconds.") from None
-        if stream in self._last_ns and time_ns <= self._last_ns[stream]:
-            raise InputError(
-                f"The {stream} stamp {time_ns} is not after the one before, {self._last_ns[stream]}. "
-                "Give each sensor's samples once, in order."
-            )
+        if stream in self._last_ns and time_ns <= self._last_ns[stream] - round(slack_s * 1e9):
+            raise _out_of_order(stream, time_ns, self._last_ns[stream])
         return time_ns
 
     def _checked_image(self, image: ArrayLike) -> np.ndarray:
@@ -137,6 +172,13 @@ class Odometry:
         if message not in self._warnings:
             self._warnings.add(message)
             logger.warning(message)
+
+
+def _out_of_order(stream: str, time_ns: int, last_ns: int) -> InputError:
+    return InputError(
+        f"The {stream} stamp {time_ns} is not after the one before, {last_ns}. "
+        "Give each sensor's samples once, in order."
+    )
 
 
 def _vector(values: ArrayLike, name: str) -> np.ndarray:
@@ -156,4 +198,9 @@ def _checked_calibration(calibration: Calibration) -> Calibration:
     rotation = best_rotation(transform[:3, :3].T, np.eye(3))
     if np.abs(rotation - transform[:3, :3]).max() > 0.01:
         raise InputError("The calibration's imu_from_camera is not rigid: its top left 3 x 3 must be a rotation.")
+    size = (calibration.camera.height, calibration.camera.width)
+    if calibration.mask is not None and np.shape(calibration.mask) != size:
+        raise InputError(f"The calibration's mask has shape {np.shape(calibration.mask)}, but its camera needs {size}.")
+    if not np.isfinite(calibration.readout_s or 0.0):
+        raise InputError("The calibration's readout_s is not finite. Give seconds, or None.")
     return replace(calibration, imu_from_camera=pose_matrix(rotation, transform[:3, 3]))

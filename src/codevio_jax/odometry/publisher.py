@@ -12,22 +12,34 @@ from codevio_jax.estimates import DepthMap, Estimate, Event, Status
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.state import Rig
 from codevio_jax.geometry.host_rotations import pose_matrix
+from codevio_jax.initialize.agreement import Agreement
 from codevio_jax.odometry.filter_run import Step
 from codevio_jax.sensors.images import Image
+from codevio_jax.sensors.log import FindingLog, Kind
 
 logger = logging.getLogger(__name__)
 
+_LOST = Kind(
+    "lost",
+    "The filter was given up, because {remark}. The last good pose was held until a fresh start, so the motion in "
+    "between is missing.",
+)
+_DIVERGED = Kind("diverged", "Tracking was lost for {size:.0%} of the run.")
+_MAX_LOST_SHARE = 1 / 3
 _MAX_EVENTS = 10_000
 _COASTING_S = 0.5  # without a single accepted track
 _MIN_REST_BREAK_S = 0.3  # a shorter break does not end a stand-still
 
 
 class Publisher:
-    def __init__(self, calibration: Calibration, tracked_camera: Camera) -> None:
+    def __init__(self, calibration: Calibration, tracked_camera: Camera, log: FindingLog) -> None:
         self.status = Status.INITIALIZING
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self.last_good: Estimate | None = None
         """The newest estimate that the images bore out."""
+        self.first_image_ns: int | None = None
+        """From which the times in messages count. By default, the first that is seen."""
+        self._log = log
         self._calibration = calibration
         self._tracked_camera = tracked_camera
         self._last: Estimate | None = None
@@ -35,6 +47,10 @@ class Publisher:
         self._corrected_s = -np.inf
         self._still_s = -np.inf
         self._unsent: list[DepthMap] = []
+        self._fault = ""
+        self._first_s = np.inf
+        self._sent_s = np.inf
+        self._lost_s = 0.0
 
     def waiting(self, image: Image, offset_s: float, reason: str) -> None:
         if not self.events:
@@ -42,7 +58,7 @@ class Publisher:
         if reason and reason != self._waiting_reason:
             self._waiting_reason = reason
             self._note(image, offset_s, "waiting", reason)
-            logger.info("Waiting to start at %.1f s: %s.", image.time_s, reason)
+            logger.info("Waiting to start at %.1f s: %s.", self._elapsed_s(image), reason)
 
     def hold(self, held: Estimate, image: Image, offset_s: float) -> list[Estimate]:
         estimate = replace(
@@ -53,11 +69,19 @@ class Publisher:
             velocity=np.zeros(3),
             landmarks=0,
         )
-        return self._send(estimate)
+        now_s = image.time_s + offset_s
+        self._log.note(_LOST, min(self._sent_s, now_s), now_s, repaired=False, remark=self._fault)
+        return self._send(estimate, now_s)
 
     def lost(self, step: Step, fault: str) -> None:
         self._note(step.tracked.image, step.offset_s, "lost", fault)
-        logger.warning("Lost at %.1f s: %s. Holding the last good pose until a fresh start.", step.time_s, fault)
+        self._fault = fault
+        elapsed_s = self._elapsed_s(step.tracked.image)
+        logger.warning("Lost at %.1f s: %s. Holding the last good pose until a fresh start.", elapsed_s, fault)
+
+    def compared_rotations(self, agreement: Agreement) -> None:
+        if agreement.warning:
+            logger.warning(agreement.warning)
 
     def clock_moved(self, image: Image, offset_s: float) -> None:
         self._note(image, offset_s, "time-offset", f"{1000 * offset_s:+.0f} ms, from the images' rotation")
@@ -84,7 +108,7 @@ class Publisher:
         if start_kind or report.update.still or report.update.accepted > 2 * report.update.refused:
             self.last_good = estimate
         self._waiting_reason = ""
-        return self._send(estimate)
+        return self._send(estimate, step.time_s + step.offset_s)
 
     def finished(self, depth_maps: Sequence[DepthMap]) -> list[Estimate]:
         self.status = Status.FINISHED
@@ -120,15 +144,30 @@ class Publisher:
             time_offset_s=float(rig.time_offset_s),
         )
 
-    def _send(self, estimate: Estimate) -> list[Estimate]:
+    def _send(self, estimate: Estimate, time_s: float) -> list[Estimate]:
         """Stamps only rise: after the time offset has jumped back, the images that it overtook get no estimate."""
         if self._last and estimate.time_ns <= self._last.time_ns:
             return []
         self._last = estimate
         self.status = estimate.status
+        self._count_time(time_s)
         depth_maps = tuple(self._unsent)
         self._unsent = []
         return [replace(estimate, depth_maps=depth_maps) if depth_maps else estimate]
+
+    def _count_time(self, time_s: float) -> None:
+        self._first_s = min(self._first_s, time_s)
+        if self.status == Status.LOST:
+            self._lost_s += max(time_s - self._sent_s, 0.0)
+        self._sent_s = time_s
+        self._log.withdraw(_DIVERGED)
+        if self._lost_s > _MAX_LOST_SHARE * (time_s - self._first_s):
+            self._log.note(
+                _DIVERGED, self._first_s, time_s, repaired=False, size=self._lost_s / (time_s - self._first_s)
+            )
+
+    def _elapsed_s(self, image: Image) -> float:
+        return (image.stamp_ns - (self.first_image_ns or 0)) / 1e9
 
     def _note(self, image: Image, offset_s: float, kind: str, detail: str = "") -> None:
         self.events.append(Event(image.imu_time_ns(offset_s), kind, detail))

@@ -7,6 +7,7 @@ from typing import Any
 import codevio_jax
 from codevio_jax.estimates import Event
 from codevio_jax.evaluation import Scores
+from codevio_jax.findings import Finding, Trust, trust_of
 from codevio_jax.results.formats import FORMAT_VERSION
 from codevio_jax.results.history import History
 
@@ -25,6 +26,13 @@ class RunSummary:
     frames: int
     """Images given to the estimator."""
     warnings: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
+    first_image_ns: int | None = None
+    """The recording's, on the IMU's clock. Times in messages count from it."""
+
+    @property
+    def trust(self) -> Trust:
+        return trust_of(self.findings)
 
 
 def summary_fields(summary: RunSummary, history: History, map_points: int, scores: Scores | None) -> dict[str, Any]:
@@ -33,6 +41,8 @@ def summary_fields(summary: RunSummary, history: History, map_points: int, score
         "format_version": FORMAT_VERSION,
         "codevio_version": codevio_jax.__version__,
         "recording": summary.name,
+        "trust": summary.trust.value,
+        "findings": [asdict(finding) for finding in summary.findings],
         "frames": summary.frames,
         "poses": history.poses,
         "poses_by_status": dict(history.statuses),

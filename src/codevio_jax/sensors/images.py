@@ -17,6 +17,8 @@ class Image:
     stamp_sigma_s: float
     grey: np.ndarray
     """At the size at which it is tracked."""
+    is_same: bool = False
+    """As the image before, pixel for pixel."""
 
     def imu_time_ns(self, offset_s: float) -> int:
         return self.stamp_ns + round(offset_s * 1e9)

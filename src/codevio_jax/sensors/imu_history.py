@@ -1,17 +1,28 @@
 """Recent IMU samples, and integrals of them. Times are seconds from the start."""
 
-from dataclasses import astuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-
-from codevio_jax.calibration import ImuNoise
+from numpy.typing import ArrayLike
 
 GYRO, ACCEL = slice(0, 3), slice(3, 6)
 """The parts of a reading."""
 
-_GAP_PERIODS, _SHORTEST_GAP_S = 4.0, 0.03
-# How far brisk motion strays from a straight line drawn across a gap, per second of gap: rad / s^2 and m / s^3.
-_UNSEEN_GYRO, _UNSEEN_ACCEL = 1.5, 6.0
+_READING, _MEASURED_S, _CLIPPING = slice(0, 6), slice(6, 8), slice(8, 14)
+_ORDINARY_AGE_S = 0.01  # any sensor's newest reading may be this old
+# Densities for a gyro and an accelerometer that have not been read for a second. Motion is smooth at first, so they
+# grow with the age to the power 1.5. They cover a hand-held camera; a car does as well with a third of them.
+_UNSEEN_MOTION = np.array([1.5, 4.0])
+
+
+class Quality(NamedTuple):
+    """How far one sample is a measurement."""
+
+    measured_s: Sequence[float]
+    """The time of the newest true reading, this one included: of the gyro, and of the accelerometer."""
+    clipping: Sequence[float] = (0.0,) * 6
+    """For each axis, a white density that covers what clipping cut off."""
 
 
 class ImuHistory:
@@ -20,17 +31,17 @@ class ImuHistory:
     def __init__(self, capacity: int = 1 << 15) -> None:
         """When full it keeps the newer half: by default 16 s at 1,000 Hz."""
         self._times_s = np.empty(capacity)
-        self._readings = np.empty((capacity, 6))
+        self._rows = np.empty((capacity, _CLIPPING.stop))
         self._count = 0
 
-    def append(self, time_s: float, gyro: np.ndarray, accel: np.ndarray) -> None:
+    def append(self, time_s: float, gyro: ArrayLike, accel: ArrayLike, quality: Quality | None = None) -> None:
         if self._count == len(self._times_s):
             self._count = half = self._count // 2
             self._times_s[:half] = self._times_s[-half:]
-            self._readings[:half] = self._readings[-half:]
+            self._rows[:half] = self._rows[-half:]
+        quality = quality or Quality(measured_s=(time_s, time_s))
         self._times_s[self._count] = time_s
-        self._readings[self._count, GYRO] = gyro
-        self._readings[self._count, ACCEL] = accel
+        self._rows[self._count] = np.concatenate([gyro, accel, quality.measured_s, quality.clipping])
         self._count += 1
 
     @property
@@ -43,10 +54,8 @@ class ImuHistory:
 
     def around(self, start_s: float, end_s: float) -> tuple[np.ndarray, np.ndarray]:
         """The times and the (gyro, accel) readings of the fewest samples that span an interval."""
-        times_s = self._times_s[: self._count]
-        first = max(int(times_s.searchsorted(start_s, "right")) - 1, 0)
-        span = slice(first, min(max(int(times_s.searchsorted(end_s)), first) + 1, self._count))
-        return times_s[span], self._readings[span]
+        span = self._span(start_s, end_s)
+        return self._times_s[span], self._rows[span, _READING]
 
     def means(self, edges_s: np.ndarray) -> np.ndarray:
         """(N - 1, 6): the mean readings between N rising times."""
@@ -61,18 +70,16 @@ class ImuHistory:
         integrals = (areas.cumsum(0) - areas)[before] + since_s * (readings[before] + slopes * since_s / 2)
         return np.diff(integrals, axis=0) / np.maximum(np.diff(edges_s), 1e-9)[:, None]
 
-    def gap_s(self, start_s: float, end_s: float) -> float:
-        """The length of the longest dropout that touches an interval; 0 if there is none."""
-        times_s, _ = self.around(start_s, end_s)
-        longest_s = float(np.diff(times_s).max(initial=max(end_s - times_s[-1], times_s[0] - start_s)))
-        if longest_s < _SHORTEST_GAP_S:
-            return 0.0
-        recent_s, _ = self.around(start_s - 1.0, end_s)
-        usual_s = float(np.median(np.diff(recent_s))) if len(recent_s) > 3 else 0.0
-        return longest_s if longest_s > _GAP_PERIODS * usual_s else 0.0
+    def doubt(self, start_s: float, end_s: float) -> np.ndarray:
+        """(6,): white densities that cover the readings of an interval that are missing, held, filled or clipped."""
+        span = self._span(start_s, end_s)
+        rows = self._rows[span]
+        used_until_s = np.minimum(np.append(self._times_s[span][1:], np.inf), end_s)
+        age_s = (used_until_s[:, None] - rows[:, _MEASURED_S]).max(0) - _ORDINARY_AGE_S
+        unseen = _UNSEEN_MOTION * age_s.clip(0.0, 1.0) ** 1.5
+        return np.sqrt(np.repeat(unseen**2, 3) + np.mean(rows[:, _CLIPPING] ** 2, axis=0))
 
-    def noise(self, start_s: float, end_s: float, usual: ImuNoise) -> np.ndarray:
-        """The four densities over an interval, raised for whatever a dropout hid."""
-        densities = np.array(astuple(usual), float)
-        densities[::2] += np.array([_UNSEEN_GYRO, _UNSEEN_ACCEL]) * min(self.gap_s(start_s, end_s), 1.0) ** 1.5
-        return densities
+    def _span(self, start_s: float, end_s: float) -> slice:
+        times_s = self._times_s[: self._count]
+        first = max(int(times_s.searchsorted(start_s, "right")) - 1, 0)
+        return slice(first, min(max(int(times_s.searchsorted(end_s)), first) + 1, self._count))

@@ -1,5 +1,7 @@
 """The IMU between two images, as the filter takes it."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from codevio_jax.calibration import ImuNoise
@@ -11,13 +13,28 @@ _GENTLE_RATE = 0.7  # rad / s
 
 
 def imu_interval(
-    imu: ImuHistory, start_s: float, end_s: float, noise: ImuNoise, gain_noise: float = 0.0
+    imu: ImuHistory,
+    start_s: float,
+    end_s: float,
+    noise: ImuNoise,
+    gain_noise: float = 0.0,
+    white: np.ndarray | None = None,
 ) -> ImuInterval:
+    """`white` has a density for each axis, in the place of the two in `noise`. `gain_noise` adds to it."""
     means = imu.means(np.linspace(start_s, max(end_s, start_s + 1e-6), _STEPS + 1))
-    densities = imu.noise(start_s, end_s, noise)
-    densities[0] += gain_noise * max(np.linalg.norm(means[:, GYRO].mean(0)) - _GENTLE_RATE, 0.0)
-    return ImuInterval(np.float64(end_s - start_s), means[:, GYRO], means[:, ACCEL], densities)
+    if white is not None:
+        white = white.copy()
+        white[GYRO] += gain_noise * max(np.linalg.norm(means[:, GYRO].mean(0)) - _GENTLE_RATE, 0.0)
+    return ImuInterval(
+        duration_s=np.float64(end_s - start_s),
+        gyro=means[:, GYRO],
+        accel=means[:, ACCEL],
+        noise=np.array(astuple(noise), float),
+        white=white,
+        doubt=imu.doubt(start_s, end_s),
+    )
 
 
 def no_interval() -> ImuInterval:
-    return ImuInterval(np.float64(0), np.zeros((_STEPS, 3)), np.zeros((_STEPS, 3)), np.zeros(4))
+    readings = np.zeros((_STEPS, 3))
+    return ImuInterval(np.float64(0), readings, readings, noise=np.zeros(4), white=np.zeros(6), doubt=np.zeros(6))

@@ -31,7 +31,9 @@ class Content:
 
     @cached_property
     def origin_ns(self) -> int:
-        """The zero of the report's clock: the first event or pose."""
+        """The zero of the report's clock: the recording's first image, or else the first event or pose."""
+        if self.summary.first_image_ns is not None:
+            return self.summary.first_image_ns
         return min([self.history.first.time_ns, *(event.time_ns for event in self.summary.events)])
 
     def seconds(self, time_ns: int) -> float:

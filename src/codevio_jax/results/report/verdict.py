@@ -7,6 +7,7 @@ from typing import Literal
 
 from codevio_jax.estimates import Status
 from codevio_jax.evaluation import Scores
+from codevio_jax.findings import Trust, finding_lines
 from codevio_jax.results.report.content import Content
 
 _MAX_COASTING = 0.05  # of the poses
@@ -24,14 +25,16 @@ class Verdict:
 
 
 def judge(content: Content) -> Verdict:
-    """The gravest finding gives the level and the headline; all of them explain."""
-    findings = list(_findings(content)) or [
+    """The gravest remark gives the level and the headline; all of them explain."""
+    remarks = sorted(_remarks(content), key=lambda remark: remark.level != "bad") or [
         Verdict("good", "The run worked", "Tracking held from the first pose to the last, without a break.")
     ]
-    explanation = " ".join(finding.explanation for finding in findings)
+    explanation = " ".join(remark.explanation for remark in remarks)
+    if content.summary.findings and content.summary.trust == Trust.GOOD:
+        explanation += " The faults listed below were repaired."
     if content.comparison is None:
         explanation += " Without ground truth, the accuracy is unknown."
-    return Verdict(findings[0].level, findings[0].headline, explanation)
+    return Verdict(remarks[0].level, remarks[0].headline, explanation)
 
 
 def verdict_html(content: Content) -> str:
@@ -41,13 +44,15 @@ def verdict_html(content: Content) -> str:
         f"<div><dt>{label}</dt><dd>{value}<small>{remark}</small></dd></div>"
         for label, value, remark in _figures(content)
     )
+    findings = finding_lines(summary.findings, content.origin_ns)
     events = [
         f"{content.seconds(event.time_ns):.1f} s: {event.kind}" + (f" ({event.detail})" if event.detail else "")
         for event in summary.events
     ]
     return (
         f'<section id="verdict" class="{verdict.level}"><h2>{verdict.headline}</h2><p>{verdict.explanation}</p>'
-        f'<dl id="figures">{figures}</dl>{_list("Warnings", summary.warnings, unfolded=True)}'
+        f'<dl id="figures">{figures}</dl>{_list("Findings", findings, unfolded=True)}'
+        f"{_list('Warnings', summary.warnings, unfolded=True)}"
         f"{_list('Events', events, unfolded=_losses(content) > 0)}</section>"
     )
 
@@ -57,12 +62,15 @@ def clipped(text: str) -> str:
     return escape(text if len(text) <= _MAX_CHARACTERS else text[:_MAX_CHARACTERS] + "…")
 
 
-def _findings(content: Content) -> Iterator[Verdict]:
+def _remarks(content: Content) -> Iterator[Verdict]:
     history = content.history
     summary = content.summary
     comparison = content.comparison
     if history.last.status == Status.LOST:
         yield Verdict("bad", "Tracking was lost", "It never came back: the last poses only repeat the last good one.")
+    kinds = escape(", ".join(dict.fromkeys(finding.kind for finding in summary.findings if not finding.repaired)))
+    if summary.trust == Trust.FAILED:
+        yield Verdict("bad", "The run failed", f"Its poses are wrong ({kinds}). The findings below give the way out.")
     if comparison and comparison.scores.poses.ate_m > max(_MAX_DRIFT * history.distance_m, _MIN_NOTABLE_ATE_M):
         error = f"The position is off by {comparison.scores.poses.ate_m:.2f} m on a path of {history.distance_m:.1f} m."
         yield Verdict("bad", "The trajectory is far from the ground truth", f"{error} Try <code>codevio check</code>.")
@@ -70,6 +78,9 @@ def _findings(content: Content) -> Iterator[Verdict]:
         cause = "After losing track, the estimator started afresh from its last good pose."
         effect = "The motion in between is missing, so trajectory and map do not join up across a break."
         yield Verdict("caution", f"The trajectory has {_counted(restarts, 'break')}", f"{cause} {effect}")
+    if summary.trust == Trust.DOUBTFUL:
+        explanation = f"Its poses may be wrong ({kinds}). The findings below say when and why."
+        yield Verdict("caution", "The run is doubtful", explanation)
     if history.poses < _MIN_POSES * summary.frames:
         share = f"Only {history.poses:,} of {summary.frames:,} images have a pose; the events say what it waited for."
         yield Verdict("caution", "The estimator started late", share)
