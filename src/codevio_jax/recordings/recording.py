@@ -48,3 +48,8 @@ class Recording:
 def streams_of(recording: Recording) -> Streams:
     """For this package's checks; not public."""
     return recording._streams
+
+
+def first_image_on_imu_clock_ns(recording: Recording) -> int:
+    """The time from which those in messages count."""
+    return streams_of(recording).first_image_ns + round(recording.calibration.time_offset_s * 1e9)

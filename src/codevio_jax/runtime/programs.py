@@ -23,6 +23,8 @@ from jax.experimental import serialize_executable
 
 _SOURCES = ("calibration.py", "geometry/*.py", "filter/*.py", "depth/*.py", "runtime/*.py")
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax")
+_OPTIONS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_threefry_partitionable")
+"""JAX's settings that change a program's results or speed."""
 
 Built = tuple[list[Any], Any]
 """Compiled functions, and anything else that tracing them showed."""
@@ -35,7 +37,8 @@ def compiled(name: str, example: Any, device: jax.Device, build: Callable[[], Bu
     leaves, structure = jax.tree.flatten(example)
     shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
     facts = (_environment(), str(structure), shapes, device.platform, device.id, device.device_kind, jax.device_count())
-    key = f"codevio-{name}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}"
+    options = [jax.config.values[option] for option in _OPTIONS]
+    key = f"codevio-{name}-{hashlib.sha256(repr((facts, options)).encode()).hexdigest()[:32]}"
     if key not in _loaded:
         folder = jax.config.values["jax_compilation_cache_dir"]
         path = Path(folder, key) if folder and Path(folder).is_dir() else None
