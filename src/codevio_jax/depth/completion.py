@@ -39,7 +39,7 @@ def complete_depth(
         pixels: (N, 2) as x, y. Of more than 320 points, 320 that cover the image are used.
         depths: (N,) z-depth in metres. With no points the result is a guess from the image, with a large sigma.
         sigmas: standard deviation of the depths in metres, one for all or (N,). By default 1 % of each depth.
-        network: from `load_network`. By default the shipped one.
+        network: from `load_network`. By default `compact`.
 
     Points that are not finite, not positive or outside the image are dropped with a warning.
     """

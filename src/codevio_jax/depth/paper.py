@@ -1,4 +1,4 @@
-"""The `paper` preset: pruned FastDepth (Wofk et al., ICRA 2019) and a convolutional VAE. It needs a GPU to train."""
+"""The `paper` preset: pruned FastDepth (Wofk et al., ICRA 2019) and a convolutional VAE."""
 
 import math
 from itertools import pairwise

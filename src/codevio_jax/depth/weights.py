@@ -19,7 +19,7 @@ from codevio_jax.depth.network import Network, initialize_network
 from codevio_jax.errors import InputError
 
 FORMAT_VERSION = 1
-SHIPPED_NAMES = ("compact", "large-grey-sparse", "large-grey")
+SHIPPED_NAMES = ("compact", "large-grey-sparse", "large-rgb-sparse", "large-grey", "large-rgb")
 SHIPPED_WEIGHTS = Path(__file__).with_name("compact.safetensors")
 _KEY = "codevio"
 _CALIBRATION = ("scale_factor", "scale_exponent")
