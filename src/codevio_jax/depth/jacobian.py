@@ -36,10 +36,14 @@ def code_jacobian(
 
 
 def finite_differences(function: Callable[[Array], Array], code: Float[Array, " code"], step: ArrayLike) -> Array:
-    """The paper's forward differences, with all perturbed codes decoded as one batch."""
+    """The paper's forward differences, with all perturbed codes decoded as one batch.
+
+    The code itself is the batch's last row: a pass of its own would add a tenth to the time.
+    """
     step = jnp.asarray(step, code.dtype)
-    perturbed = code[None] + step * jnp.eye(len(code), dtype=code.dtype)
-    return (jax.vmap(function, out_axes=-1)(perturbed) - function(code)[..., None]) / step
+    codes = code[None] + step * jnp.eye(len(code) + 1, len(code), dtype=code.dtype)
+    values = jax.vmap(function, out_axes=-1)(codes)
+    return (values[..., :-1] - values[..., -1:]) / step
 
 
 def update_code(
