@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from codevio_jax.errors import EstimatorError
@@ -18,8 +19,12 @@ from codevio_jax.odometry import Config, Odometry
 from codevio_jax.recordings import ImageSample, ImuSample, Recording, check_recording
 from codevio_jax.recordings.recording import first_image_on_imu_clock_ns, streams_of
 from codevio_jax.results import RunOutcome, RunSummary, RunWriter
+from codevio_jax.results.refined import Refined
 from codevio_jax.runtime.schedule import MAX_LOOKAHEAD
 from codevio_jax.runtime.stopwatch import Stopwatch
+from codevio_jax.smoother.logbook import Logbook
+
+logger = logging.getLogger(__name__)
 
 _IMAGES_AHEAD, _MAX_SAMPLES_AHEAD = 4, 5000
 _MAX_WARNINGS = 100
@@ -36,6 +41,8 @@ class Job:
     warnings: tuple[str, ...] = ()
     """Those from opening the recording."""
     progress: Callable[[int, int], None] = field(default=lambda done, total: None)
+    logbook: Logbook | None = None
+    """Takes what `refine` needs."""
 
 
 def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
@@ -47,15 +54,14 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
         stopwatch = Stopwatch()
         job.progress(0, total)
         config = replace(job.config, lookahead=MAX_LOOKAHEAD)
-        odometry = Odometry(job.recording.calibration, config, first_image_ns=streams_of(job.recording).first_image_ns)
+        first_image_ns = streams_of(job.recording).first_image_ns
+        odometry = Odometry(job.recording.calibration, config, first_image_ns=first_image_ns, _recorder=job.logbook)
         start_s = time.perf_counter()
         for estimates in estimates_by_image(odometry, job.recording.samples(job.start_s, job.end_s), stopwatch):
             with stopwatch.time("writing"):
-                for estimate in estimates:
-                    writer.add(estimate)
+                _take(estimates, writer, job.logbook)
             job.progress(frames := frames + 1, total)
-        for estimate in odometry.finish():
-            writer.add(estimate)
+        _take(odometry.finish(), writer, job.logbook)
         findings = run_findings(odometry, job.recording, job.start_s, job.end_s)
         _require_start(odometry, findings, job.recording)
         timings_ms = odometry.timings_ms | {stage: 1000 * s / frames for stage, s in stopwatch.seconds.items()}
@@ -70,8 +76,43 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
             warnings=warnings,
             findings=findings,
             first_image_ns=first_image_on_imu_clock_ns(job.recording),
+            refined={"status": "unfinished"} if job.logbook else None,
         )
     return summary, writer.finish(summary, job.truth)
+
+
+def refine(job: Job, writer: RunWriter, summary: RunSummary) -> tuple[RunSummary, RunOutcome]:
+    """After `run` with a logbook. The filter's files are complete by then, whatever becomes of this."""
+    from codevio_jax.smoother import refinement  # only now, since it brings in SciPy's solvers
+
+    assert job.logbook is not None
+    start_s = time.perf_counter()
+    try:
+        with collected_warnings() as warnings:
+            refined = Refined.of(refinement.refine(job.logbook, job.config, job.progress))
+        done = replace(
+            summary,
+            refined=refined.fields() | {"wall_s": time.perf_counter() - start_s},
+            findings=weighed([*summary.findings, *refined.findings()]),
+            warnings=[*summary.warnings, *warnings],
+        )
+        return done, writer.finish_refined(done, job.truth, refined)
+    except KeyboardInterrupt:
+        writer.finish_refined(replace(summary, refined={"status": "interrupted"}), job.truth, None)
+        raise
+    except (EstimatorError, ArithmeticError, MemoryError, RuntimeError, ValueError, cv2.error) as error:
+        reason = str(error) or type(error).__name__
+        warning = f"Refining failed: {reason}. The filter's files are complete."
+        logger.warning("%s", warning)
+        failed = replace(summary, refined={"status": "failed", "reason": reason}, warnings=[*summary.warnings, warning])
+        return failed, writer.finish_refined(failed, job.truth, None)
+
+
+def _take(estimates: list[Estimate], writer: RunWriter, logbook: Logbook | None) -> None:
+    for estimate in estimates:
+        writer.add(estimate)
+        if logbook:
+            logbook.add_estimate(estimate)
 
 
 def run_findings(
@@ -134,10 +175,10 @@ def collected_warnings() -> Iterator[list[str]]:
             if len(messages) < _MAX_WARNINGS:
                 messages.append(record.getMessage())
 
-    logger = logging.getLogger("codevio_jax")
+    package_logger = logging.getLogger("codevio_jax")
     collector = Collector(logging.WARNING)
-    logger.addHandler(collector)
+    package_logger.addHandler(collector)
     try:
         yield messages
     finally:
-        logger.removeHandler(collector)
+        package_logger.removeHandler(collector)

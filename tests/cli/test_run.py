@@ -226,3 +226,35 @@ def test_a_fisheye_flight_with_filter_and_network_on_different_devices(tmp_path)
     assert summary["calibration"]["camera"]["model"] == "equidistant" and "lost" not in summary["poses_by_status"]
     assert poses["seconds"] > 5.5 and poses["ate_m"] <= 0.10
     assert depth["keyframes"] >= 10 and depth["scale"] == pytest.approx(1, abs=0.1)
+
+
+def test_refining_adds_its_files_and_leaves_the_filters_own(recording, whole, tmp_path, capsys):
+    summary = run(recording, tmp_path, "--refine")
+    for name in ("trajectory", "keyframes"):
+        assert (tmp_path / f"{name}.txt").read_bytes() == (whole / f"{name}.txt").read_bytes()
+        own, refined = (read_tum(tmp_path / f"{name}{suffix}.txt") for suffix in ("", "_refined"))
+        np.testing.assert_array_equal(own.times_ns, refined.times_ns)
+        assert 0 < np.abs(own.positions - refined.positions).max() < 0.1
+    assert summary["refined"]["status"] == "done" and summary["loops"] == 0 and summary["trust"] == "good"
+    assert summary["refined"]["scores"]["poses"]["ate_m"] < 0.01 and summary["scores"]["map"]["accuracy"] > 0.8
+    assert (tmp_path / "map.ply").read_bytes() != (whole / "map.ply").read_bytes()
+    assert "Refined poses" in capsys.readouterr().out and '"name":"refined"' in (tmp_path / "report.html").read_text()
+    assert "refined" not in run(recording, tmp_path, "--overwrite", "--no-depth", "--end", 2)
+    assert not list(tmp_path.glob("*_refined.txt"))
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "code"), [(MemoryError, "failed", 0), (KeyboardInterrupt, "interrupted", 130)]
+)
+def test_the_filters_files_are_complete_whatever_becomes_of_refining(
+    recording, tmp_path, monkeypatch, error, status, code
+):
+    def refine(*arguments):
+        assert json.loads((tmp_path / "summary.json").read_text())["refined"] == {"status": "unfinished"}
+        raise error
+
+    monkeypatch.setattr("codevio_jax.smoother.refinement.refine", refine)
+    assert codevio("run", recording, "--out", tmp_path, "--refine", "--no-depth", "--end", 2) == code
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["refined"]["status"] == status and summary["poses"] == len(trajectory_lines(tmp_path))
+    assert not list(tmp_path.glob("*_refined.txt"))

@@ -86,3 +86,15 @@ def test_a_vehicle_that_stands_still_stays_put(data, tmp_path):
     run(sensors_only(data / "euroc/V1_01_still", tmp_path / "recording"), tmp_path / "run")
     positions = read_tum(tmp_path / "run" / "trajectory.txt").positions
     assert len(positions) >= 60 and np.linalg.norm(positions - positions[0], axis=1).max() <= 0.02
+
+
+def test_the_machine_hall_is_trusted(hall):
+    assert hall.summary["trust"] == "good" and hall.summary["findings"] == []
+
+
+def test_a_car_is_carried_across_a_filled_dropout_and_refined_without_a_loop(data, tmp_path, capsys):
+    summary = run(data / "kitti_drive", tmp_path, "--no-depth", "--refine")
+    filtered, refined = summary["scores"]["poses"], summary["refined"]["scores"]["poses"]
+    assert filtered["seconds"] >= 56 and refined["ate_m"] <= filtered["ate_m"] <= 6
+    assert summary["loops"] == 0 and "imu-filled" in {finding["kind"] for finding in summary["findings"]}
+    assert "imu-filled, from 3" in capsys.readouterr().out

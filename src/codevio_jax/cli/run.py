@@ -14,6 +14,7 @@ from codevio_jax.cli._recording_options import RecordingOptions
 from codevio_jax.cli._runtime import use_compilation_cache
 from codevio_jax.findings import Trust, finding_lines
 from codevio_jax.results import LiveView, RunOutcome, RunSummary, RunWriter
+from codevio_jax.smoother.logbook import Logbook
 
 _TRUST_WORDS = {
     Trust.GOOD: "Nothing suggests that the poses are wrong.",
@@ -32,6 +33,8 @@ class _Options(EstimatorOptions, RecordingOptions):
     """Ignore everything before this many seconds from the first image."""
     end: Annotated[float | None, tyro.conf.arg(metavar="S")] = None
     """Ignore everything after this many seconds from the first image."""
+    refine: bool = False
+    """Then solve the whole recording again, close its loops, and build the map on those poses."""
     keep_zero_code: bool = False
     """Also write each keyframe's depth as it was before any update, and as its updated code gives it."""
     overwrite: bool = False
@@ -49,13 +52,19 @@ def main(arguments: list[str]) -> None:
     with pipeline.collected_warnings() as warnings:
         recording = options.open()
     job = pipeline.Job(recording, config, options.start, options.end, options.recording, tuple(warnings))
+    if options.refine:
+        job = replace(job, logbook=Logbook(recording.calibration))
     run_and_summarize(job, RunWriter(options.out, options.overwrite, options.keep_zero_code, view))
 
 
 def run_and_summarize(job: pipeline.Job, writer: RunWriter) -> None:
     use_compilation_cache()
-    with writer, progress_bar("Images") as progress:
-        summary, outcome = pipeline.run(replace(job, progress=progress), writer)
+    with writer:
+        with progress_bar("Images") as progress:
+            summary, outcome = pipeline.run(replace(job, progress=progress), writer)
+        if job.logbook:
+            with progress_bar("Refining") as progress:
+                summary, outcome = pipeline.refine(replace(job, progress=progress), writer, summary)
     print(_closing_summary(summary, outcome))
 
 
@@ -68,8 +77,14 @@ def _closing_summary(summary: RunSummary, outcome: RunOutcome) -> str:
         lines.append(f"{outcome.depth_maps} depth maps, fused into {outcome.map_points:,} points.")
     if lost := Counter(event.kind for event in summary.events)["lost"]:
         lines.append(f"Tracking was lost {'once' if lost == 1 else f'{lost} times'}: the trajectory has breaks.")
+    if summary.refined and summary.refined["status"] == "done":
+        refined = summary.refined
+        breaks = f" Breaks that remain: {refined['breaks']}." if refined["breaks"] else ""
+        lines.append(f"Refined in {refined['wall_s']:.1f} s. Loops closed: {len(refined['loop_times_ns'])}.{breaks}")
     if outcome.scores:
         lines += ["", outcome.scores.text(), ""]
     lines.append(f"Trust: {summary.trust}. {_TRUST_WORDS[summary.trust]}")
     lines += [f"  {line}" for line in finding_lines(summary.findings, summary.first_image_ns or 0)]
+    if summary.trust == Trust.DOUBTFUL and summary.refined is None:
+        lines.append("Try --refine: it solves the whole recording again, and stands faults that the filter does not.")
     return "\n".join([*lines, f"Report: {outcome.report}"])

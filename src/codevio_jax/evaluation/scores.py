@@ -55,6 +55,8 @@ class Scores:
     notes: tuple[str, ...] = ()
     """What was not scored, and why."""
     _reference: DepthImages | ProjectedCloud | None = field(default=None, repr=False)
+    refined: PoseScores | None = None
+    """Of `trajectory_refined.txt`, if the run has one. The map is then aligned by that."""
 
     def reference_depth(self, stamp_ns: int) -> np.ndarray | None:
         """A keyframe's true depth in the run's depth camera, in metres and 0 where unknown; None if it has none."""
@@ -66,11 +68,13 @@ class Scores:
         """In JSON's types."""
         parts = {"poses": self.poses, "depth": self.depth, "map": self.map}
         fields = {name: part and asdict(part) for name, part in parts.items()}
+        fields |= {"refined": asdict(self.refined)} if self.refined else {}
         return {"format_version": _FORMAT_VERSION, **fields, "notes": list(self.notes)}
 
     def text(self) -> str:
         """For a terminal."""
-        sections = [_pose_lines(self.poses), _depth_lines(self.depth), _map_lines(self.map), self.notes]
+        refined = ["Refined poses", *_pose_lines(self.refined)[1:]] if self.refined else []
+        sections = [_pose_lines(self.poses), refined, _depth_lines(self.depth), _map_lines(self.map), self.notes]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -93,24 +97,36 @@ def evaluate_run(
     except InputError as error:
         raise InputError(f"Cannot score {run_dir} against {truth_path}. {error}") from None
     poses = _pose_scores(errors, estimate.times_ns)
+    refined = None
+    errors_of_map = errors
+    if (run_dir / "trajectory_refined.txt").is_file():
+        refined_estimate = read_tum(run_dir / "trajectory_refined.txt")
+        errors_of_map = pose_errors(refined_estimate, truth, alignment)
+        refined = _pose_scores(errors_of_map, refined_estimate.times_ns)
     notes = [] if poses.scale else ["The path is too short to fix the alignment's rotation: degrees mean little."]
     keyframes = None if max_keyframes == 0 or _is_tum(truth_path) else find_keyframes(run_dir)
     if keyframes is None:
-        return Scores(poses, errors, notes=tuple(notes))
+        return Scores(poses, errors, notes=tuple(notes), refined=refined)
 
     scene = TrueScene(truth_path, truth, keyframes.camera)
     depth = score_depth(keyframes, scene.reference, max_keyframes) if scene.reference else None
     if scene.reference is None or depth is None:
         note = "Depth is not scored: the recording has no depth images or point cloud for these keyframes."
-        return Scores(poses, errors, notes=(*notes, note))
+        return Scores(poses, errors, notes=(*notes, note), refined=refined)
     map_scores = None
     if (run_dir / "map.ply").is_file():
-        points = errors.truth_from_run.apply(read_cloud(run_dir / "map.ply"))
+        points = errors_of_map.truth_from_run.apply(read_cloud(run_dir / "map.ply"))
         span_ns = int(errors.times_ns[0]), int(errors.times_ns[-1])
         map_scores = score_map(points, scene.reference, scene.cloud, span_ns, max_keyframes)
         notes += [] if map_scores else [f"The map is not scored: the camera saw no true surface within {RANGE_M:g} m."]
     return Scores(
-        poses=poses, errors=errors, depth=depth, map=map_scores, notes=tuple(notes), _reference=scene.reference
+        poses=poses,
+        errors=errors,
+        depth=depth,
+        map=map_scores,
+        notes=tuple(notes),
+        _reference=scene.reference,
+        refined=refined,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,6 +50,14 @@ class Lost:
     held: Estimate
 
 
+class Recorder(Protocol):
+    """Keeps what a run saw, for solving it again."""
+
+    imu: ImuHistory
+
+    def add_image(self, tracked: TrackedImage) -> None: ...
+
+
 class TrackingHint(NamedTuple):
     gyro_bias: np.ndarray
     offset_s: float
@@ -75,6 +83,7 @@ class ImageLoop:
         self._mode: Waiting | Tracking | Lost = Waiting()
         self._gyro_bias = np.zeros(3)
         self._last_tracked_s = np.inf
+        self.recorder: Recorder | None = None
 
     def track(self, image: Image, hint: TrackingHint) -> Callable[[], TrackedImage]:
         """The first stage. The IMU must have reached the image by now."""
@@ -123,6 +132,8 @@ class ImageLoop:
 
     def _remember(self, now: TrackedImage) -> None:
         self._recent.add(now)
+        if self.recorder:
+            self.recorder.add_image(now)
         with self._stopwatch.time("start"):
             known = self._inspector.agreement
             self._inspector.see(now.view, self.clock.calibration)

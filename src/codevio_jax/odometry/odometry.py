@@ -16,7 +16,7 @@ from codevio_jax.estimates import Estimate, Event, Status
 from codevio_jax.findings import Finding, Trust, trust_of, weighed
 from codevio_jax.geometry.host_rotations import best_rotation, pose_matrix
 from codevio_jax.odometry.config import Config
-from codevio_jax.odometry.loop import ImageLoop
+from codevio_jax.odometry.loop import ImageLoop, Recorder
 from codevio_jax.runtime.schedule import Schedule
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sensors.images import Image, StampJitter
@@ -39,17 +39,23 @@ class Odometry:
     """
 
     def __init__(
-        self, calibration: Calibration, config: Config | None = None, *, first_image_ns: int | None = None
+        self,
+        calibration: Calibration,
+        config: Config | None = None,
+        *,
+        first_image_ns: int | None = None,
+        _recorder: Recorder | None = None,
     ) -> None:
         """Times in messages count from `first_image_ns`, which is by default the stamp of the first image given."""
         config = config or Config()
         self._camera = calibration.camera
         self._log = FindingLog()
-        self._imu_stream = ImuStream(self._log)
+        self._imu_stream = ImuStream(self._log, _recorder.imu if _recorder else None)
         self._imu = self._imu_stream.history
         self._stopwatch = Stopwatch()
         self._loop = ImageLoop(_checked_calibration(calibration), config, self._imu, self._log, self._stopwatch)
         self._loop.publisher.first_image_ns = first_image_ns
+        self._loop.recorder = _recorder
         self._schedule = Schedule(self._loop, self._stopwatch, lookahead=config.lookahead, overlap=config.overlap)
         self._jitter = StampJitter()
         self._images: deque[Image] = deque()

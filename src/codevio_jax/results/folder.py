@@ -13,6 +13,8 @@ MANIFEST = "manifest.txt"
 SUMMARY = "summary.json"
 TRAJECTORY = "trajectory.txt"
 KEYFRAMES = "keyframes.txt"
+TRAJECTORY_REFINED = "trajectory_refined.txt"
+KEYFRAMES_REFINED = "keyframes_refined.txt"
 DEPTH_CAMERA = "depth_camera.json"
 MAP = "map.ply"
 REPORT = "report.html"
@@ -22,7 +24,7 @@ _MANIFEST_VERSION = 1
 _MANIFEST_TITLE = "# Files written by codevio, format_version"
 _MAX_MANIFEST_CHARACTERS = 10**8  # about two days of keyframes
 _WAY_OUT = "Move it away, or give another --out."
-_FIXED_NAMES = (SUMMARY, TRAJECTORY, KEYFRAMES, DEPTH_CAMERA, MAP, REPORT)
+_FIXED_NAMES = (SUMMARY, TRAJECTORY, KEYFRAMES, TRAJECTORY_REFINED, KEYFRAMES_REFINED, DEPTH_CAMERA, MAP, REPORT)
 _SUBFOLDERS = ("depth", "sigma", "images", "points", "depth_zero_code", "depth_updated_code")
 # Whatever else a manifest may list is not removed: it could name any file of the user's.
 _KEYFRAME_FILE = re.compile(rf"({'|'.join(_SUBFOLDERS)})/-?\d+\.(png|csv)")
@@ -90,6 +92,10 @@ class RunFolder:
 
     def write(self, name: str, content: bytes) -> Path:
         return _write_whole(self.claim(name), content)
+
+    def rewrite(self, name: str, content: bytes) -> Path:
+        """Replace a file that this run has written."""
+        return _write_whole(self.path / name, content)
 
     def open_lines(self, name: str) -> LineFile:
         self._line_files.append(LineFile(self.claim(name)))

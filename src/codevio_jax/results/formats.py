@@ -36,6 +36,10 @@ def tum_line(time_ns: int, pose: np.ndarray) -> str:
     return f"{seconds_text(time_ns)} {x:.6f} {y:.6f} {z:.6f} {qx:.9f} {qy:.9f} {qz:.9f} {qw:.9f}"
 
 
+def tum_file(times_ns: list[int], poses: np.ndarray) -> bytes:
+    return "".join(f"{tum_line(time_ns, pose)}\n" for time_ns, pose in zip(times_ns, poses, strict=True)).encode()
+
+
 def _quaternion_xyzw(r: list[list[float]]) -> list[float]:
     """The row of 4 q q^T with the largest diagonal entry, normalised. Plain floats: this runs at every image."""
     xx, yy, zz = r[0][0], r[1][1], r[2][2]

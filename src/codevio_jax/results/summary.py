@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import codevio_jax
+from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import Event
 from codevio_jax.evaluation import Scores
 from codevio_jax.findings import Finding, Trust, trust_of
@@ -29,6 +30,8 @@ class RunSummary:
     findings: Sequence[Finding] = ()
     first_image_ns: int | None = None
     """The recording's, on the IMU's clock. Times in messages count from it."""
+    refined: Mapping[str, Any] | None = None
+    """What became of refining, if it was asked for."""
 
     @property
     def trust(self) -> Trust:
@@ -53,7 +56,19 @@ def summary_fields(summary: RunSummary, history: History, map_points: int, score
         "events": [asdict(event) for event in summary.events],
         "warnings": list(summary.warnings),
         "timings": {"wall_s": summary.wall_s, "per_frame_ms": dict(summary.timings_ms)},
-        "calibration": {key: value for key, value in asdict(history.last.calibration).items() if key != "mask"},
+        "calibration": calibration_fields(history.last.calibration),
         "settings": summary.settings,
         **({} if scores is None else {"scores": scores.as_dict()}),
+        **_refined_fields(summary, scores),
     }
+
+
+def calibration_fields(calibration: Calibration) -> dict[str, Any]:
+    return {key: value for key, value in asdict(calibration).items() if key != "mask"}
+
+
+def _refined_fields(summary: RunSummary, scores: Scores | None) -> dict[str, Any]:
+    if summary.refined is None:
+        return {}
+    own_scores = {"scores": {"poses": asdict(scores.refined)}} if scores and scores.refined else {}
+    return {"loops": len(summary.refined.get("loop_times_ns", ())), "refined": {**summary.refined, **own_scores}}

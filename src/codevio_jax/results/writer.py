@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from codevio_jax.evaluation import Scores
 from codevio_jax.mapping import DenseMap, PointCloud
 from codevio_jax.results import folder, formats
 from codevio_jax.results.history import History
+from codevio_jax.results.refined import Refined
 from codevio_jax.results.report import Content, render_report
 from codevio_jax.results.scoring import Comparison, compare_with_truth
 from codevio_jax.results.summary import RunSummary, summary_fields
@@ -51,6 +53,8 @@ class RunWriter:
         self._view = view
         self._history = History()
         self._map = DenseMap()
+        self._cloud: PointCloud | None = None
+        self._keyframe_stamps_ns: list[int] = []
         self._worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-results")
         self._queued: deque[Future[None]] = deque()
         self._trajectory: folder.LineFile | None = None
@@ -78,6 +82,7 @@ class RunWriter:
                 self._view.show_estimate(estimate)
         for depth_map in estimate.depth_maps:
             self._history.keyframes.offer(depth_map)
+            self._keyframe_stamps_ns.append(depth_map.time_ns)
             self._queued.append(self._worker.submit(self._take_keyframe, depth_map))
         self._wait_for_keyframes(_MAX_QUEUED_KEYFRAMES)
 
@@ -87,13 +92,43 @@ class RunWriter:
         if not history.poses:
             raise EstimatorError("The estimator gave no pose, so there is no run to finish.")
         self._wait_for_keyframes(0)
-        cloud = self._write_map() if history.keyframes.count else None
+        self._cloud = self._write_map() if history.keyframes.count else None
+        return self._conclude(summary, truth, None, self._folder.write)
+
+    def finish_refined(self, summary: RunSummary, truth: Path | str | None, refined: Refined | None) -> RunOutcome:
+        """After `finish`: add the refined poses, build the map on them, and write the report and the summary anew.
+
+        Without `refined`, only the last two change.
+        """
+        if refined is None:
+            return self._conclude(summary, truth, None, self._folder.rewrite)
+        files = {folder.TRAJECTORY_REFINED: refined.trajectory_file()}
+        if stamps_ns := self._keyframe_stamps_ns:
+            poses = refined.refinement.world_from_camera(stamps_ns)
+            files[folder.KEYFRAMES_REFINED] = formats.tum_file(stamps_ns, poses)
+            dense_map = DenseMap()
+            for depth_map in refined.depth_maps(self._folder.path, self._history.keyframes.items[0], stamps_ns, poses):
+                dense_map.add(depth_map)
+            self._cloud = dense_map.cloud()
+            self._folder.rewrite(folder.MAP, formats.ply_file(self._cloud))
+        for name, content in files.items():
+            self._folder.write(name, content)
+        return self._conclude(summary, truth, refined, self._folder.rewrite)
+
+    def _conclude(
+        self,
+        summary: RunSummary,
+        truth: Path | str | None,
+        refined: Refined | None,
+        write: Callable[[str, bytes], Path],
+    ) -> RunOutcome:
+        history = self._history
         comparison, summary = self._score(truth, summary)
-        content = Content(summary=summary, history=history, cloud=cloud, comparison=comparison)
-        report = self._folder.write(folder.REPORT, render_report(content))
+        content = Content(summary=summary, history=history, cloud=self._cloud, comparison=comparison, refined=refined)
+        report = write(folder.REPORT, render_report(content))
         scores = comparison.scores if comparison else None
-        map_points = len(cloud or ())
-        self._folder.write(folder.SUMMARY, formats.json_file(summary_fields(summary, history, map_points, scores)))
+        map_points = len(self._cloud or ())
+        write(folder.SUMMARY, formats.json_file(summary_fields(summary, history, map_points, scores)))
         return RunOutcome(
             poses=history.poses,
             depth_maps=history.keyframes.count,

@@ -28,14 +28,18 @@ class Quality(NamedTuple):
 class ImuHistory:
     """A bounded buffer. Readings are taken to change linearly between samples, and to hold beyond the ends."""
 
-    def __init__(self, capacity: int = 1 << 15) -> None:
-        """When full it keeps the newer half: by default 16 s at 1,000 Hz."""
+    def __init__(self, capacity: int = 1 << 15, *, grows: bool = False) -> None:
+        """When full it keeps the newer half, by default 16 s at 1,000 Hz, unless it `grows`."""
+        self._grows = grows
         self._times_s = np.empty(capacity)
         self._rows = np.empty((capacity, _CLIPPING.stop))
         self._count = 0
 
     def append(self, time_s: float, gyro: ArrayLike, accel: ArrayLike, quality: Quality | None = None) -> None:
-        if self._count == len(self._times_s):
+        if self._count == len(self._times_s) and self._grows:
+            self._times_s = np.pad(self._times_s, (0, self._count))
+            self._rows = np.pad(self._rows, ((0, self._count), (0, 0)))
+        elif self._count == len(self._times_s):
             self._count = half = self._count // 2
             self._times_s[:half] = self._times_s[-half:]
             self._rows[:half] = self._rows[-half:]

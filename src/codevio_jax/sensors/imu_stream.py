@@ -17,8 +17,8 @@ _DROPOUT_PERIODS, _SHORTEST_DROPOUT_S = 4.0, 0.03
 
 
 class ImuStream:
-    def __init__(self, log: FindingLog) -> None:
-        self.history = ImuHistory()
+    def __init__(self, log: FindingLog, history: ImuHistory | None = None) -> None:
+        self.history = history or ImuHistory()
         self._log = log
         self._stamps = ImuStamps(log)
         self._gyro_repeats = Repeats("gyro", log)

@@ -8,6 +8,7 @@ import numpy as np
 from codevio_jax.estimates import DepthMap, Estimate, Status
 from codevio_jax.mapping import PointCloud
 from codevio_jax.results.history import History
+from codevio_jax.results.refined import Refined
 from codevio_jax.results.scoring import Comparison
 from codevio_jax.results.summary import RunSummary
 
@@ -20,6 +21,7 @@ class Content:
     """None for a run without depth."""
     comparison: Comparison | None
     """None for a run without ground truth."""
+    refined: Refined | None = None
 
     @cached_property
     def estimates(self) -> list[Estimate]:
@@ -58,6 +60,17 @@ class Content:
     def path(self) -> np.ndarray:
         """The positions with a row of NaN, which interrupts a line, at each break."""
         return np.insert(self.positions, self.breaks, np.nan, axis=0)
+
+    @cached_property
+    def refined_paths(self) -> dict[str, np.ndarray]:
+        """The refined positions, and the loops as pairs of ends with a row of NaN between them. Empty if unrefined."""
+        if self.refined is None:
+            return {}
+        paths = {"refined": self.refined.positions_at([estimate.time_ns for estimate in self.estimates])}
+        if loops_ns := self.refined.refinement.loops_ns:
+            ends = self.refined.positions_at(np.ravel(loops_ns).tolist()).reshape(-1, 2, 3)
+            paths["loops"] = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 3)
+        return paths
 
     def spans_s(self, status: Status) -> np.ndarray:
         """(N, 2): from when to when the estimator was in this state."""

@@ -84,6 +84,8 @@ def _from_above(content: Content) -> Plot:
     if content.comparison is not None:
         x, y, _ = content.comparison.true_positions.T
         traces.insert(0, _line("ground truth", x, y, _BLUE))
+    for (name, path), colour in zip(content.refined_paths.items(), (_GREEN, _PURPLE), strict=False):
+        traces.append(_line(name, path[:, 0], path[:, 1], colour, width=2))
     traces.append(_markers("start", content.positions[:1], _GREEN, "circle"))
     if len(content.breaks):
         traces.append(_markers("break", content.positions[content.breaks], _RED, "x"))

@@ -21,10 +21,13 @@ def scene_data(content: Content) -> Json:
     truth = content.comparison.true_positions if content.comparison else None
     traces = [_path("estimate", content.path, "#ffa53d", 5)]
     traces += [] if truth is None else [_path("ground truth", truth, "#5cc8ff", 3)]
+    for (name, path), colour in zip(content.refined_paths.items(), ("#3ddc97", "#d58cff"), strict=False):
+        traces.append(_path(name, path, colour, 5))
     traces.append(_markers("start", content.positions[:1], "#3ddc97"))
     if len(content.breaks):
         traces.append(_markers("break", content.positions[content.breaks], "#ff5d5d"))
-    shown = [content.positions, *([] if truth is None else [truth]), *([cloud.positions] if cloud else [])]
+    shown = [content.positions, *content.refined_paths.values()]
+    shown += [*([] if truth is None else [truth]), *([cloud.positions] if cloud else [])]
     layout = _layout(np.concatenate(shown), cloud)
     return {"scene": {"data": traces, "layout": layout}, "map": _map(cloud) if cloud else None}
 

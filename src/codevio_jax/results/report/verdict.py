@@ -99,6 +99,8 @@ def _figures(content: Content) -> Iterator[tuple[str, str, str]]:
     yield "Path", f"{history.distance_m:,.1f} m", f"{history.poses:,} poses in {history.duration_s:,.1f} s"
     if content.cloud is not None:
         yield "Map points", f"{len(content.cloud):,}", f"from {_counted(history.keyframes.count, 'depth map')}"
+    if content.refined is not None:
+        yield "Loops", f"{len(content.refined.refinement.loops_ns):,}", "closed by refining"
     if content.comparison is not None:
         yield from _score_figures(content.comparison.scores)
     yield "Run time", f"{summary.wall_s:,.1f} s", f"{1e3 * summary.wall_s / max(summary.frames, 1):,.1f} ms per image"
@@ -110,6 +112,8 @@ def _score_figures(scores: Scores) -> Iterator[tuple[str, str, str]]:
     dense_map = scores.map
     partly = f" over {poses.poses_with_truth / poses.poses:.0%} of the poses"
     yield "Position error", f"{poses.ate_m:.3f} m", "ATE" + (partly if poses.poses_with_truth < poses.poses else "")
+    if scores.refined is not None:
+        yield "Refined", f"{scores.refined.ate_m:.3f} m", "ATE"
     if depth is not None:
         yield "Depth error", f"{depth.rows['depth'].as_is.rmse:.2f} m", f"RMSE, {depth.keyframes_scored} keyframes"
     if dense_map is not None:

@@ -1,0 +1,96 @@
+"""A run's results on the smoother's poses."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import cv2
+import numpy as np
+
+from codevio_jax.estimates import DepthMap, Estimate
+from codevio_jax.filter import layout as at
+from codevio_jax.findings import Finding
+from codevio_jax.results import formats
+from codevio_jax.results.summary import calibration_fields
+
+if TYPE_CHECKING:
+    from codevio_jax.smoother.refinement import Refinement
+
+_ALLOWED_M, _ALLOWED_SIGMAS = 0.2, 4.0
+_LEAST_POINTS = 8
+_SCALE_FACTORS = (0.25, 4.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    refinement: "Refinement"
+    estimates: list[Estimate]
+    """The filter's."""
+    poses: np.ndarray
+    """(N, 4, 4), one for each of those."""
+
+    @classmethod
+    def of(cls, refinement: "Refinement") -> "Refined":
+        estimates = refinement.scene.book.estimates
+        return cls(refinement, estimates, refinement.world_from_imu([estimate.time_ns for estimate in estimates]))
+
+    def positions_at(self, times_ns: list[int]) -> np.ndarray:
+        rows = np.searchsorted([estimate.time_ns for estimate in self.estimates], times_ns)
+        return self.poses[rows.clip(max=len(self.poses) - 1), :3, 3]
+
+    def trajectory_file(self) -> bytes:
+        return formats.tum_file([estimate.time_ns for estimate in self.estimates], self.poses)
+
+    def findings(self) -> list[Finding]:
+        """Where the filter is further from the smoother than its own sigma allows."""
+        filtered = np.array([estimate.pose[:3, 3] for estimate in self.estimates])
+        variances = np.array([np.trace(estimate.covariance[at.POSITION, at.POSITION]) for estimate in self.estimates])
+        gaps_m = np.linalg.norm(self.poses[:, :3, 3] - filtered, axis=1)
+        beyond = np.flatnonzero(gaps_m > _ALLOWED_M + _ALLOWED_SIGMAS * np.sqrt(np.abs(variances)))
+        if not len(beyond):
+            return []
+        detail = (
+            f"The filter's trajectory is up to {gaps_m[beyond].max():.2f} m from the refined one, more than its own "
+            "sigma allows. Prefer trajectory_refined.txt."
+        )
+        first, last = self.estimates[beyond[0]], self.estimates[beyond[-1]]
+        return [Finding("refined-differs", first.time_ns, last.time_ns, repaired=False, detail=detail)]
+
+    def fields(self) -> dict[str, Any]:
+        """For `summary.json`."""
+        refinement = self.refinement
+        return {
+            "status": "done",
+            "nodes": len(refinement.scene.problem.nodes.times_s),
+            "node_spacing_s": refinement.spacing_s,
+            "breaks": refinement.breaks,
+            "loop_times_ns": refinement.loops_ns,
+            "track_sigma_px": refinement.track_sigma_px,
+            "calibration": calibration_fields(refinement.calibration),
+        }
+
+    def depth_maps(self, folder: Path, like: DepthMap, stamps_ns: list[int], poses: np.ndarray) -> Iterator[DepthMap]:
+        """The keyframes in a run's folder, one at a time, at their refined poses and scales."""
+        for stamp_ns, pose in zip(stamps_ns, poses, strict=True):
+            depth, sigma, image = (_read(folder / name / f"{stamp_ns}.png") for name in ("depth", "sigma", "images"))
+            metres = _scale_factor(like, depth / 1000, self.refinement.points_seen(stamp_ns, pose)) / 1000
+            depth, sigma = (np.float32(metres) * millimetres for millimetres in (depth, sigma))
+            yield replace(like, time_ns=stamp_ns, world_from_camera=pose, image=image, depth=depth, sigma=sigma)
+
+
+def _scale_factor(like: DepthMap, depth: np.ndarray, points: np.ndarray) -> float:
+    """The median ratio of the refined points' depths to the map's."""
+    points = points[points[:, 2] > 0]
+    x, y = np.rint(like.camera.project(points)).T
+    inside = (x >= 0) & (x < like.camera.width) & (y >= 0) & (y < like.camera.height)
+    mapped = depth[y[inside].astype(int), x[inside].astype(int)]
+    ratios = points[inside, 2][mapped > 0] / mapped[mapped > 0]
+    return float(np.clip(np.median(ratios), *_SCALE_FACTORS)) if len(ratios) >= _LEAST_POINTS else 1.0
+
+
+def _read(path: Path) -> np.ndarray:
+    image = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
+    if image is None:
+        raise OSError(f"{path} cannot be read back.")
+    return image

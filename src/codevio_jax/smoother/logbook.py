@@ -1,0 +1,91 @@
+"""What is kept of a run so that it can be solved again."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from codevio_jax.calibration import Calibration
+from codevio_jax.estimates import DepthMap, Estimate, Status
+from codevio_jax.frontend.view import TrackedImage
+from codevio_jax.sensors.imu_history import ImuHistory
+
+_LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
+_PICTURE_PERIOD_S = 0.35
+_PICTURE_PIXELS, _JPEG_QUALITY = 160_000, 92
+_DEPTH_STRIDE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """The tracks in one image."""
+
+    time_s: float
+    """On the camera's clock."""
+    stamp_sigma_s: float
+    ids: np.ndarray
+    pixels: np.ndarray
+    picture: np.ndarray | None = None
+    """The image as JPEG, if it is one by which a place is to be recognised."""
+
+
+class CoarseDepth(NamedTuple):
+    imu_time_ns: int
+    points: np.ndarray
+    """(N, 3) in the keyframe's camera."""
+
+
+class Logbook:
+    """`Odometry` writes the IMU's samples and the tracks into it, and its caller the estimates."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        self.stated = calibration
+        self.imu = ImuHistory(grows=True)
+        self.origin_ns = 0
+        """The stamp of time 0."""
+        self.tracked_size = (calibration.camera.width, calibration.camera.height)
+        self.sightings: list[Sighting] = []
+        self.estimates: list[Estimate] = []
+        self.depths: list[CoarseDepth] = []
+        self._pictured_s = -np.inf
+
+    def add_image(self, tracked: TrackedImage) -> None:
+        view = tracked.view
+        image = tracked.image
+        has_paused = not self.sightings or view.time_s - self.sightings[-1].time_s >= _LONGEST_PAUSE_S
+        if view.is_repeat or not (view.keep or has_paused):
+            return
+        self.origin_ns = image.stamp_ns - round(image.time_s * 1e9)
+        self.tracked_size = (image.grey.shape[1], image.grey.shape[0])
+        picture = None
+        if view.keep and view.time_s - self._pictured_s >= _PICTURE_PERIOD_S:
+            self._pictured_s = view.time_s
+            picture = _compressed(image.grey)
+        real = view.ids >= 0
+        pixels = view.pixels[real].astype(np.float32)
+        self.sightings.append(Sighting(view.time_s, image.stamp_sigma_s, view.ids[real], pixels, picture))
+
+    def add_estimate(self, estimate: Estimate) -> None:
+        self.depths += map(_coarse, estimate.depth_maps)
+        if estimate.status != Status.FINISHED:
+            self.estimates.append(replace(estimate, depth_maps=()))
+
+    def seconds(self, times_ns: list[int]) -> np.ndarray:
+        return (np.array(times_ns, np.int64) - self.origin_ns) / 1e9
+
+
+def _compressed(grey: np.ndarray) -> np.ndarray:
+    shrink = min(1.0, (_PICTURE_PIXELS / grey.size) ** 0.5)
+    size = (round(grey.shape[1] * shrink), round(grey.shape[0] * shrink))
+    small = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
+    return cv2.imencode(".jpg", small, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
+
+
+def _coarse(depth_map: DepthMap) -> CoarseDepth:
+    fx, fy, cx, cy = depth_map.camera.intrinsics[:4]
+    height, width = depth_map.depth.shape
+    y, x = np.mgrid[_DEPTH_STRIDE // 2 : height : _DEPTH_STRIDE, _DEPTH_STRIDE // 2 : width : _DEPTH_STRIDE]
+    depth = depth_map.depth[y, x]
+    points = np.stack([(x - cx) / fx * depth, (y - cy) / fy * depth, depth], axis=-1)
+    return CoarseDepth(depth_map.imu_time_ns, points[depth > 0].astype(np.float32))

@@ -1,0 +1,142 @@
+"""The filter's models of the IMU, the mount and the lens, over all nodes and observations at once."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from codevio_jax.filter import ImuInterval, Navigation
+from codevio_jax.filter import layout as at
+from codevio_jax.filter.propagation import camera_of, integrate
+from codevio_jax.filter.sighting import shutter_pixel
+from codevio_jax.filter.state import FirstEstimates, Rig
+from codevio_jax.geometry.host_rotations import exp
+from codevio_jax.smoother.problem import MOTION, Nodes, Observations, Points, Unknowns
+
+_NODE_BATCH, _OBSERVATION_BATCH = 64, 4096  # fixed, so that any recording uses the same compiled programs
+_LEAST_FORWARD = 0.05
+
+Result = TypeVar("Result")
+
+
+class Motions(NamedTuple):
+    """Where the IMU takes each state."""
+
+    end: Navigation
+    of_start: np.ndarray
+    """(N, 15, 15)"""
+    of_gains: np.ndarray
+    """(N, 15, 10)"""
+    noises: np.ndarray
+    """(N, 3, 15, 15): the end's covariance from the gyro's white noise, the accelerometer's, and the biases' walks."""
+
+
+class Cameras(NamedTuple):
+    world_from_camera: np.ndarray
+    position: np.ndarray
+    twist: np.ndarray
+    of_node: np.ndarray
+    """(N, 6, 22)"""
+    of_mount: np.ndarray
+    """(N, 6, 6)"""
+
+
+class Reprojections(NamedTuple):
+    """The point's Jacobian is for an anchor that stays where it is."""
+
+    errors: np.ndarray
+    """(n, 2): predicted less seen."""
+    of_camera: np.ndarray
+    of_point: np.ndarray
+    of_lens: np.ndarray
+    is_ahead: np.ndarray
+
+
+def motions(starts: Navigation, intervals: ImuInterval, gyro_gain: np.ndarray) -> Motions:
+    return _in_batches(_motions, _NODE_BATCH, gyro_gain, (starts, intervals))
+
+
+def cameras(unknowns: Unknowns, nodes: Nodes) -> Cameras:
+    # Each node's rate is read at the end of the interval before it, as in the filter.
+    gyro = np.concatenate([nodes.intervals.gyro[:1, 0], nodes.intervals.gyro[:, -2:].mean(1)])
+    rates = gyro + gyro @ unknowns.sensors.gyro_gain.T
+    rigid = _in_batches(_cameras, _NODE_BATCH, unknowns.sensors.rig, (unknowns.navigation, rates, unknowns.late_s))
+    turns, shifts = np.split(unknowns.wobble, 2, axis=1)
+    return rigid._replace(world_from_camera=exp(turns) @ rigid.world_from_camera, position=rigid.position + shifts)
+
+
+def reprojections(unknowns: Unknowns, poses: Cameras, points: Points, seen: Observations) -> Reprojections:
+    anchors = points.anchors[seen.points]
+    rows = (
+        unknowns.points[seen.points],
+        poses.world_from_camera[anchors],
+        poses.position[anchors] - poses.position[seen.nodes],
+        poses.world_from_camera[seen.nodes],
+        poses.twist[seen.nodes],
+        seen.pixels,
+    )
+    return _in_batches(_reprojections, _OBSERVATION_BATCH, unknowns.sensors.rig, rows)
+
+
+def _motion(gyro_gain: Array, start: Navigation, imu: ImuInterval) -> Motions:
+    gained = imu._replace(gyro=imu.gyro + imu.gyro @ gyro_gain.T)
+    step = integrate(start, FirstEstimates(start.position, start.velocity), gained)
+    of_gyro_gain = jnp.einsum("sei,sj->eij", step.effects[..., :3], imu.gyro).reshape(9, 9)
+    of_gyro_gain = jnp.pad(of_gyro_gain * imu.duration_s / len(imu.gyro), ((0, 6), (0, 0)))
+    roots = jnp.split(step.noise_root[:, MOTION], (3, 6), axis=-1)
+    noises: Any = jnp.stack([jnp.einsum("sin,sjn->ij", root, root) for root in roots])
+    of_gains: Any = jnp.hstack([step.transition[MOTION, at.ACCEL_SCALE], of_gyro_gain])
+    of_start: Any = step.transition[MOTION, MOTION]
+    return Motions(end=step.navigation, of_start=of_start, of_gains=of_gains, noises=noises)
+
+
+def _camera(rig: Rig, navigation: Navigation, gyro: Array, late_s: Array) -> Cameras:
+    camera: Any = camera_of(navigation, rig, gyro, late_s)
+    jacobian = camera.jacobian
+    of_node: Any = jnp.hstack([jacobian[:, MOTION], jacobian[:, at.TIME_OFFSET], jnp.eye(6)])
+    of_mount = jacobian[:, at.EXTRINSIC_ROTATION.start : at.EXTRINSIC_POSITION.stop]
+    return Cameras(camera.world_from_camera, camera.position, camera.twist, of_node, of_mount)
+
+
+def _reprojection(
+    rig: Rig,
+    point: Array,
+    world_from_anchor: Array,
+    baseline: Array,
+    world_from_camera: Array,
+    twist: Array,
+    seen: Array,
+) -> Reprojections:
+    def pixel(change: Array, point: Array, lens: Array) -> tuple[Array, tuple[Array, Array]]:
+        in_world = jnp.sum(world_from_anchor * jnp.append(point[:2], 1.0), axis=1) + point[2] * (baseline - change[3:])
+        ray = jnp.sum(world_from_camera.T * (in_world - jnp.cross(change[:3], in_world)), axis=1)
+        is_ahead = ray[2] > _LEAST_FORWARD * jnp.linalg.norm(ray)
+        ray = jnp.where(is_ahead, ray, jnp.array([0.0, 0.0, 1.0]))
+        value = shutter_pixel(replace(rig, lens=lens), jnp.append(ray, point[2]), twist, row=seen[1])
+        return value, (value, is_ahead)
+
+    jacobians, (value, is_ahead) = jax.jacrev(pixel, (0, 1, 2), has_aux=True)(jnp.zeros(6), point, rig.lens)
+    of_camera, of_point, of_lens = jacobians
+    return Reprojections(value - seen, of_camera=of_camera, of_point=of_point, of_lens=of_lens, is_ahead=is_ahead)
+
+
+def _batched(function: Callable[..., Result]) -> Callable[[Any, Any], Result]:
+    return jax.jit(lambda shared, rows: jax.vmap(lambda row: function(shared, *row))(rows))
+
+
+_motions, _cameras, _reprojections = _batched(_motion), _batched(_camera), _batched(_reprojection)
+
+
+def _in_batches(function: Callable[[Any, Any], Result], size: int, shared: Any, rows: Any) -> Result:
+    count = len(jax.tree.leaves(rows)[0])
+    results = []
+    with jax.enable_x64(), jax.default_device(jax.devices("cpu")[0]):
+        shared = jax.tree.map(lambda leaf: np.asarray(leaf, float), shared)
+        for start in range(0, count, size):
+            taken = np.arange(start, start + size).clip(max=count - 1)
+            results.append(function(shared, jax.tree.map(lambda leaf, taken=taken: leaf[taken], rows)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -1,0 +1,131 @@
+"""The smoother's data and its unknowns."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from codevio_jax.filter import ImuInterval, Navigation
+from codevio_jax.filter import layout as at
+from codevio_jax.filter.state import Rig
+from codevio_jax.geometry.host_rotations import exp, small_angles
+
+# A node's errors are the filter's first fifteen, that of its image's time, and those of its camera's wobble.
+MOTION, LATE, WOBBLE, NODE = slice(0, 15), 15, slice(16, 22), 22
+WOBBLE_TURN, WOBBLE_SHIFT = slice(16, 19), slice(19, 22)
+# The errors of the calibration follow those of all nodes.
+MOUNT_ROTATION, MOUNT_POSITION, MOUNT = slice(0, 3), slice(3, 6), slice(0, 6)
+TIME_OFFSET, CLOCK_DRIFT, ACCEL_SCALE, GYRO_GAIN, IMU_GAINS = 6, 7, 8, slice(9, 18), slice(8, 18)
+LENS = slice(18, None)
+
+
+class Nodes(NamedTuple):
+    """The times at which the rig's state is an unknown. Most are those of images."""
+
+    times_s: np.ndarray
+    """On the IMU's clock."""
+    stamp_sigmas_s: np.ndarray
+    is_still: np.ndarray
+    parts: np.ndarray
+    """Rising numbers. The IMU joins two nodes in a row unless these differ."""
+    intervals: ImuInterval
+    """From each node to the next."""
+
+    @property
+    def from_middle_s(self) -> np.ndarray:
+        return self.times_s - self.times_s.mean()
+
+
+class Observations(NamedTuple):
+    """Sorted by point, and for each point by node. The first of a point is in its anchor."""
+
+    nodes: np.ndarray
+    points: np.ndarray
+    pixels: np.ndarray
+    groups: np.ndarray
+    """0 for the tracker's, and otherwise the number of a loop. Each group has a noise of its own."""
+
+    @property
+    def is_first(self) -> np.ndarray:
+        return np.diff(self.points, prepend=-1) != 0
+
+
+class Points(NamedTuple):
+    anchors: np.ndarray
+    prior_inverse_depths: np.ndarray
+    prior_weights: np.ndarray
+    """1 / sigma of that prior; mostly zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """The calibration that is refined. The rig's time offset counts from the one in the nodes' times."""
+
+    rig: Rig
+    accel_scale: float
+    gyro_gain: np.ndarray
+    """The true rate is `(I + gyro_gain) @ reading - bias`."""
+
+    @property
+    def size(self) -> int:
+        return LENS.start + len(self.rig.lens)
+
+    def moved(self, step: np.ndarray) -> "Sensors":
+        rig = replace(
+            self.rig,
+            imu_from_camera=exp(step[MOUNT_ROTATION]) @ self.rig.imu_from_camera,
+            camera_in_imu=self.rig.camera_in_imu + step[MOUNT_POSITION],
+            time_offset_s=self.rig.time_offset_s + step[TIME_OFFSET],
+            clock_drift=self.rig.clock_drift + step[CLOCK_DRIFT],
+            lens=self.rig.lens + step[LENS],
+        )
+        return Sensors(rig, self.accel_scale + step[ACCEL_SCALE], self.gyro_gain + step[GYRO_GAIN].reshape(3, 3))
+
+    def beyond(self, other: "Sensors") -> np.ndarray:
+        """The step from `other` to this."""
+        rig = self.rig
+        differences = [
+            small_angles(rig.imu_from_camera @ other.rig.imu_from_camera.T),
+            rig.camera_in_imu - other.rig.camera_in_imu,
+            [rig.time_offset_s - other.rig.time_offset_s, rig.clock_drift - other.rig.clock_drift],
+            [self.accel_scale - other.accel_scale],
+            (self.gyro_gain - other.gyro_gain).ravel(),
+            rig.lens - other.rig.lens,
+        ]
+        return np.concatenate(differences)
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    navigation: Navigation
+    """With a row for each node. Its `accel_scale` repeats that of `sensors`."""
+    late_s: np.ndarray
+    """By how much each image was taken after its node's time."""
+    wobble: np.ndarray
+    """(N, 6): a turn and a shift of each camera that the IMU knows nothing of, as from a lens that moves."""
+    sensors: Sensors
+    points: np.ndarray
+    """(M, 3): x/z, y/z and 1/z in the anchor's camera."""
+
+    def moved(self, node_steps: np.ndarray, sensor_step: np.ndarray, points: np.ndarray) -> "Unknowns":
+        old = self.navigation
+        sensors = self.sensors.moved(sensor_step)
+        navigation = Navigation(
+            world_from_imu=exp(node_steps[:, at.ORIENTATION]) @ old.world_from_imu,
+            position=old.position + node_steps[:, at.POSITION],
+            velocity=old.velocity + node_steps[:, at.VELOCITY],
+            gyro_bias=old.gyro_bias + node_steps[:, at.GYRO_BIAS],
+            accel_bias=old.accel_bias + node_steps[:, at.ACCEL_BIAS],
+            accel_scale=np.full(len(node_steps), sensors.accel_scale),
+        )
+        late_s = self.late_s + node_steps[:, LATE]
+        return Unknowns(navigation, late_s, wobble=self.wobble + node_steps[:, WOBBLE], sensors=sensors, points=points)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    nodes: Nodes
+    observations: Observations
+    points: Points
+    prior: Sensors
+    prior_sigmas: np.ndarray
