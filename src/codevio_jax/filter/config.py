@@ -89,5 +89,8 @@ class FilterConfig:
     """The prior of each keyframe's log scale, beyond the filter's error of scale that its input carries."""
     depth_noise_inflation: float = 0.9
     """On the network's sigma. 0.7 leaves what the code cannot explain; the rest is for errors that pixels share."""
+    depth_pose_share: float = 0.15
+    """Of the depth rows' correction to all but the codes. A network errs alike in every keyframe, which the rows do not
+    know: at 1, the paper's full update, that bends the path on real images."""
     geometric_max_depth_sigma: float = 0.2
     """A point known worse than this share serves the consistency update instead."""

@@ -66,6 +66,15 @@ def compress(columns: slice, gram: Array) -> Rows:
     return Rows(columns, root[:-1, :-1], root[:-1, -1])
 
 
+def partly(before: Belief, after: Belief, shares: Array) -> Belief:
+    """A partial-update Schmidt filter: each state takes only its share of an update, with an honest covariance."""
+    left = 1 - shares
+    return Belief(
+        error=after.error + left * (before.error - after.error),
+        covariance=after.covariance + left[:, None] * left[None] * (before.covariance - after.covariance),
+    )
+
+
 def chi_square_limit(degrees: Array | int, config: FilterConfig) -> Array:
     """The gate's quantile, by Wilson and Hilferty's cube."""
     variance = 2 / (9 * jnp.maximum(degrees, 1))

@@ -107,7 +107,8 @@ def _window_pass(config: FilterConfig, state: FilterState, prior_error: Array) -
     if state.layout.codes.count:
         closing = due & ~tracks.mark(state, found.track, promoted | (judged & ~found.passed))
         state, rows = depth_rows.depth_rows(state, found, marginalized, closing, config)
-        belief, _ = kalman.condition(belief, rows, depth_rows.gate)
+        shares = jnp.full(state.layout.size, config.depth_pose_share).at[state.layout.codes.all].set(1.0)
+        belief = kalman.partly(belief, kalman.condition(belief, rows, depth_rows.gate)[0], shares)
 
     inverse_depths = jnp.concatenate([found.points[:, 2], state.landmarks.points[:, 2]])
     in_use = jnp.concatenate([marginalized, state.landmarks.active])

@@ -45,6 +45,7 @@ _RANGES = {
     "lookahead": (0, MAX_LOOKAHEAD),
     "filter.clones": (4, 64),
     "filter.max_noise_factor": (1, 100),
+    "filter.depth_pose_share": (0, 1),
     "filter.iterations": (1, 20),
     "filter.tracks": (30, 2000),
     "filter.landmarks": (0, 500),
