@@ -97,4 +97,4 @@ def test_a_car_is_carried_across_a_filled_dropout_and_refined_without_a_loop(dat
     filtered, refined = summary["scores"]["poses"], summary["refined"]["scores"]["poses"]
     assert filtered["seconds"] >= 56 and refined["ate_m"] <= filtered["ate_m"] <= 6
     assert summary["loops"] == 0 and "imu-filled" in {finding["kind"] for finding in summary["findings"]}
-    assert "imu-filled, from 3" in capsys.readouterr().out
+    assert "imu-filled, from 0.0 to 1." in capsys.readouterr().out

@@ -46,13 +46,13 @@ class FilterConfig:
     min_depth_m: float = 0.1
     max_depth_m: float = 100.0
     """Points beyond this are taken to lie here."""
-    guessed_landmarks: int = 24
+    guessed_landmarks: int = field(default=24, kw_only=True)
     """While the camera hardly moves, landmarks are made up to this number with a guess for their depth. 0 for none."""
-    guessed_depth_m: float = 3.0
+    guessed_depth_m: float = field(default=3.0, kw_only=True)
     """That guess, if there is no depth map to go by."""
-    iterations: int = 4
+    iterations: int = field(default=4, kw_only=True)
     """An update is made again from its own result, up to this many times, while its linearisation was too far off."""
-    relinearize_px: float = 0.3
+    relinearize_px: float = field(default=0.3, kw_only=True)
     """That is, while the terms that it left out come to more than this."""
     first_estimates: bool = True
     """Off, the filter is a standard EKF, and comes to believe that it knows its yaw."""
@@ -65,9 +65,9 @@ class FilterConfig:
     extrinsic_sigma_rad: float = 0.005
     extrinsic_sigma_m: float = 0.01
     time_offset_sigma_s: float = 0.01
-    clock_drift_sigma: float = 5e-4
+    clock_drift_sigma: float = field(default=5e-4, kw_only=True)
     """Of the seconds that one clock gains on the other in a second."""
-    time_offset_walk: float = 1e-4
+    time_offset_walk: float = field(default=1e-4, kw_only=True)
     """Seconds per square root of a second."""
     pinhole_sigma_px: float = 1.0
     """Of fx, fy, cx and cy."""
@@ -89,7 +89,7 @@ class FilterConfig:
     """The prior of each keyframe's log scale, beyond the filter's error of scale that its input carries."""
     depth_noise_inflation: float = 0.9
     """On the network's sigma. 0.7 leaves what the code cannot explain; the rest is for errors that pixels share."""
-    depth_pose_share: float = 0.15
+    depth_pose_share: float = field(default=0.15, kw_only=True)
     """Of the depth rows' correction to all but the codes. A network errs alike in every keyframe, which the rows do not
     know: at 1, the paper's full update, that bends the path on real images."""
     geometric_max_depth_sigma: float = 0.2

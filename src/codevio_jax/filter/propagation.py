@@ -118,17 +118,11 @@ def _transition(pushed_position: Array, pushed_velocity: Array, effects: Array, 
     return jnp.eye(at.NAVIGATION.stop).at[at.MOTION].set(jnp.hstack([of_motion, -effects.sum(0) * dt, of_scale]))
 
 
-def _white_densities(imu: ImuInterval) -> tuple[Array, Array]:
-    """Without the doubt, and with it."""
-    ordinary = jnp.repeat(imu.noise[::2], 3) if imu.white is None else imu.white
-    return ordinary, ordinary if imu.doubt is None else jnp.hypot(ordinary, imu.doubt)
-
-
 def _noise_root(effects: Array, imu: ImuInterval) -> Array:
     steps = len(effects)
     dt = imu.duration_s / steps
-    _, white = _white_densities(imu)
-    walk = jnp.repeat(imu.noise[1::2], 3)
+    white = jnp.hypot(imu.white, imu.doubt)
+    walk = jnp.repeat(imu.noise[1:4:2], 3)
     of_walk = -_after(effects.reshape(steps, -1)).reshape(effects.shape) * dt
     of_walk = jnp.concatenate([of_walk, jnp.broadcast_to(jnp.eye(7, 6), (steps, 7, 6))], axis=1)
     of_white = jnp.pad(effects, ((0, 0), (0, 7), (0, 0)))
@@ -138,9 +132,8 @@ def _noise_root(effects: Array, imu: ImuInterval) -> Array:
 def _process_noise(root: Array, imu: ImuInterval, time_s: Array) -> Array:
     """Q, of the navigation and the probes."""
     steps = len(root)
-    ordinary, white = _white_densities(imu)
     # What stands in for unknown readings is motion and not noise, so the probes leave it out.
-    probed = jnp.concatenate([ordinary / jnp.maximum(white, 1e-300), jnp.ones(6)])
+    probed = jnp.concatenate([imu.white / jnp.maximum(jnp.hypot(imu.white, imu.doubt), 1e-300), jnp.ones(6)])
     of_probes = (probes.signs(time_s) * probed[None])[None].repeat(steps, axis=0) / steps**0.5
     root = jnp.concatenate([root, of_probes], axis=1).transpose(1, 0, 2).reshape(at.PROPAGATED.stop, -1)
     return root @ root.T

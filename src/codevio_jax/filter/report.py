@@ -57,7 +57,7 @@ class StepReport(NamedTuple):
     codes: CodeReport
     noise_factor: Float[AnyArray, ""]
     update: UpdateReport
-    scale_sigma: Float[AnyArray, ""]
+    scale_sigma: Float[AnyArray, ""] | None = None
     """Of the metric scale, as a share."""
 
 

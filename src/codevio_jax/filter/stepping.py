@@ -19,6 +19,8 @@ from codevio_jax.filter.report import Points, StepReport, UpdateReport, anchored
 from codevio_jax.filter.standstill import update_with_standstill
 from codevio_jax.filter.state import FilterState
 
+_RESTING_M_S = 0.1  # a claim of rest at a higher speed is false
+
 
 def step(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[FilterState, StepReport]:
     """Advance the filter to one image and apply everything that it observed. Needs `jax.enable_x64`."""
@@ -28,7 +30,9 @@ def step(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[Filter
 def update(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[FilterState, StepReport]:
     """The part of `step` after `propagate`."""
     frame = jax.tree.map(jnp.asarray, frame)
-    state = drift_clock(_in_float64(state), frame.imu.duration_s * ~frame.still, config)
+    state = _in_float64(state)
+    rests = frame.still & (jnp.linalg.norm(state.navigation.velocity) < _RESTING_M_S)
+    state = drift_clock(state, frame.imu.duration_s * ~rests, config)
     state = clone_camera(state, frame)
     state = tracks.record_tracks(state, frame.tracks)
     config = _with_present_noise(state, config)

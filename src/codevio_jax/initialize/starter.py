@@ -101,7 +101,7 @@ class Starter:
 
     def _lacks_readings(self, first_s: float, last_s: float) -> bool:
         offset_s = self._clock.offset_s
-        return bool(np.any(self._imu.doubt(first_s + offset_s, last_s + offset_s) > _MAX_DOUBT))
+        return bool(np.any(self._imu.unseen(first_s + offset_s, last_s + offset_s) > _MAX_DOUBT))
 
     def _resting_window(self, now: TrackedImage) -> list[TrackedImage]:
         if not allows_start(now.view, self._imu, now.time_s + self._clock.offset_s, self._config.rest_s):

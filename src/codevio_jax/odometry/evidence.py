@@ -121,7 +121,7 @@ class Evidence:
         step_m = float(np.linalg.norm(moved))
         return now._replace(
             distance_m=last.distance_m + step_m,
-            stretch_m=last.stretch_m + step_m * min(max(float(report.scale_sigma) - _USUAL_SCALE_SIGMA, 0.0), 1.0),
+            stretch_m=last.stretch_m + step_m * min(max(_scale_sigma(report) - _USUAL_SCALE_SIGMA, 0.0), 1.0),
             correction=last.correction + position - last.position - moved,
             accepted=last.accepted + int(report.update.accepted),
             refused=last.refused + int(report.update.refused),
@@ -130,8 +130,8 @@ class Evidence:
     def _weigh_uncertainty(self, now: _Record, report: StepReport) -> None:
         then = self._records[0]
         growth_m = now.sigma_m - then.sigma_m  # not in quadrature: errors of yaw and scale persist
-        if now.stretch_m - then.stretch_m > _MAX_STRETCH_M and report.scale_sigma > _USUAL_SCALE_SIGMA:
-            self._log.note(_WEAK_SCALE, then.time_s, now.time_s, repaired=False, size=float(report.scale_sigma))
+        if now.stretch_m - then.stretch_m > _MAX_STRETCH_M and _scale_sigma(report) > _USUAL_SCALE_SIGMA:
+            self._log.note(_WEAK_SCALE, then.time_s, now.time_s, repaired=False, size=_scale_sigma(report))
         elif growth_m > _MAX_GROWTH_M + _MAX_GROWTH_SHARE * (now.distance_m - then.distance_m):
             self._log.note(_UNCERTAIN, now.time_s, now.time_s, repaired=False, size=growth_m)
 
@@ -172,3 +172,7 @@ class Evidence:
             self._settled_offset_s = offset_s if has_moved else None
         elif abs(drift_s := offset_s - self._settled_offset_s) > _LEAST_DRIFT_S:
             self._log.note(_CLOCK_DRIFT, self._first_s, time_s, size=1000 * drift_s)
+
+
+def _scale_sigma(report: StepReport) -> float:
+    return 0.0 if report.scale_sigma is None else float(report.scale_sigma)

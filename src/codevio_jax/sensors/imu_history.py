@@ -76,12 +76,15 @@ class ImuHistory:
 
     def doubt(self, start_s: float, end_s: float) -> np.ndarray:
         """(6,): white densities that cover the readings of an interval that are missing, held, filled or clipped."""
+        clipping = self._rows[self._span(start_s, end_s), _CLIPPING]
+        return np.sqrt(self.unseen(start_s, end_s) ** 2 + np.mean(clipping**2, axis=0))
+
+    def unseen(self, start_s: float, end_s: float) -> np.ndarray:
+        """(6,): the same without the clipped ones."""
         span = self._span(start_s, end_s)
-        rows = self._rows[span]
         used_until_s = np.minimum(np.append(self._times_s[span][1:], np.inf), end_s)
-        age_s = (used_until_s[:, None] - rows[:, _MEASURED_S]).max(0) - _ORDINARY_AGE_S
-        unseen = _UNSEEN_MOTION * age_s.clip(0.0, 1.0) ** 1.5
-        return np.sqrt(np.repeat(unseen**2, 3) + np.mean(rows[:, _CLIPPING] ** 2, axis=0))
+        age_s = (used_until_s[:, None] - self._rows[span, _MEASURED_S]).max(0) - _ORDINARY_AGE_S
+        return np.repeat(_UNSEEN_MOTION * age_s.clip(0.0, 1.0) ** 1.5, 3)
 
     def _span(self, start_s: float, end_s: float) -> slice:
         times_s = self._times_s[: self._count]

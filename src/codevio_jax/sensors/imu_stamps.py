@@ -66,7 +66,7 @@ class ImuStamps:
             return []
         end_s = max(waiting[-1].time_s, self._believed_s + len(waiting) * _SHORTEST_PERIOD_S)
         spacing_s = (end_s - self._believed_s) / len(waiting)
-        is_burst = _LEAST_BURST <= len(waiting) <= len(self._stamps_s) / 4  # and the period is the mean of several
+        is_burst = _LEAST_BURST <= len(waiting) <= len(self._stamps_s) / 8  # and the period is the mean of several
         dropout_periods = _LOST_BURST_PERIODS if is_burst else _DROPOUT_PERIODS
         if self.period_s > _SHORTEST_PERIOD_S and spacing_s > dropout_periods * self.period_s:
             spacing_s = self.period_s

@@ -20,21 +20,17 @@ def imu_interval(
     gain_noise: float = 0.0,
     white: np.ndarray | None = None,
 ) -> ImuInterval:
-    """`white` has a density for each axis, in the place of the two in `noise`. `gain_noise` adds to it."""
+    """With `white`, a density for each axis, the readings' doubt and `gain_noise` count too."""
     means = imu.means(np.linspace(start_s, max(end_s, start_s + 1e-6), _STEPS + 1))
+    densities = np.array(astuple(noise), float)
     if white is not None:
         white = white.copy()
         white[GYRO] += gain_noise * max(np.linalg.norm(means[:, GYRO].mean(0)) - _GENTLE_RATE, 0.0)
-    return ImuInterval(
-        duration_s=np.float64(end_s - start_s),
-        gyro=means[:, GYRO],
-        accel=means[:, ACCEL],
-        noise=np.array(astuple(noise), float),
-        white=white,
-        doubt=imu.doubt(start_s, end_s),
-    )
+        densities = np.concatenate([densities, white, imu.doubt(start_s, end_s)])
+    return ImuInterval(np.float64(end_s - start_s), gyro=means[:, GYRO], accel=means[:, ACCEL], noise=densities)
 
 
 def no_interval() -> ImuInterval:
+    """With room for the white densities and the doubt."""
     readings = np.zeros((_STEPS, 3))
-    return ImuInterval(np.float64(0), readings, readings, noise=np.zeros(4), white=np.zeros(6), doubt=np.zeros(6))
+    return ImuInterval(np.float64(0), gyro=readings, accel=readings, noise=np.zeros(16))

@@ -218,7 +218,7 @@ def _calibration(book: Logbook, guess: FirstGuess, solution: Solution) -> Calibr
     stated = book.stated
     nodes = guess.nodes
     as_tracked = replace(stated.camera.resized(*book.tracked_size), intrinsics=tuple(rig.lens[at.INTRINSICS]))
-    white = np.median(np.sqrt(np.mean(np.asarray(nodes.intervals.white).reshape(-1, 2, 3) ** 2, axis=-1)), axis=0)
+    white = np.median(np.sqrt(np.mean(nodes.intervals.white.reshape(-1, 2, 3) ** 2, axis=-1)), axis=0)
     gyro_noise, accel_noise = (white * (solution.noise.gyro_factor, solution.noise.accel_factor)).tolist()
     offset_s = guess.clock.at(nodes.times_s[-1]) + rig.time_offset_s + rig.clock_drift * nodes.from_middle_s[-1]
     return replace(
@@ -226,6 +226,8 @@ def _calibration(book: Logbook, guess: FirstGuess, solution: Solution) -> Calibr
         camera=as_tracked.resized(stated.camera.width, stated.camera.height),
         imu_from_camera=pose_matrix(rig.imu_from_camera, rig.camera_in_imu),
         time_offset_s=float(offset_s),
-        imu_noise=replace(ImuNoise(*nodes.intervals.noise[0].tolist()), gyro_noise=gyro_noise, accel_noise=accel_noise),
+        imu_noise=replace(
+            ImuNoise(*nodes.intervals.noise[0, :4].tolist()), gyro_noise=gyro_noise, accel_noise=accel_noise
+        ),
         readout_s=float(rig.lens[at.READOUT]),
     )
