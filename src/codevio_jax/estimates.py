@@ -1,7 +1,7 @@
 """What the estimator gives back."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -52,6 +52,8 @@ class DepthMap:
     """(N, 3) as x, y, depth: the network's sparse input."""
     tracked_points: np.ndarray
     """(M, 3) as x, y, depth: the features that this keyframe saw and the filter triangulated."""
+    colour: np.ndarray | None = field(default=None, kw_only=True)
+    """`image` in uint8 RGB, (height, width, 3), if the images were given so."""
 
 
 @dataclass(frozen=True, eq=False)
