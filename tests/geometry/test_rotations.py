@@ -68,3 +68,11 @@ def test_tangents_complete_a_right_handed_frame():
     frames = np.concatenate([host.tangents(normals), normals[:, None]], axis=1)
     np.testing.assert_allclose(frames @ frames.swapaxes(1, 2), np.tile(np.eye(3), (len(normals), 1, 1)), atol=1e-14)
     np.testing.assert_allclose(np.linalg.det(frames), 1.0)
+
+
+@pytest.mark.parametrize("yaw_rad", [-3.0, 0.0, 0.4, 2.0])
+def test_the_best_yaw_is_found_in_a_tilted_rotation_and_in_turned_vectors(yaw_rad):
+    yaw = Rotation.from_euler("z", yaw_rad).as_matrix()
+    assert host.best_yaw_rad(yaw @ Rotation.from_euler("x", 0.3).as_matrix()) == pytest.approx(yaw_rad)
+    original = directions(10)
+    np.testing.assert_allclose(host.best_yaw((original @ yaw.T).T @ original), yaw, atol=1e-12)

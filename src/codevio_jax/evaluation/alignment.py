@@ -6,6 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from codevio_jax.errors import InputError
+from codevio_jax.geometry.host_rotations import best_yaw
 
 Alignment = Literal["posyaw", "se3", "sim3"]
 
@@ -44,16 +45,11 @@ def align(estimated: np.ndarray, true: np.ndarray, alignment: Alignment = "posya
     estimated_mean = estimated.mean(axis=0)
     true_mean = true.mean(axis=0)
     covariance = (true - true_mean).T @ (estimated - estimated_mean)
-    rotation = _best_yaw(covariance) if alignment == "posyaw" else _best_rotation(covariance)
+    rotation = best_yaw(covariance) if alignment == "posyaw" else _best_rotation(covariance)
     agreement = np.sum(rotation * covariance)
     spread = np.sum((estimated - estimated_mean) ** 2)
     scale = float(agreement / spread) if alignment == "sim3" and min(agreement, spread) > 1e-18 else 1.0
     return Similarity(rotation, true_mean - scale * rotation @ estimated_mean, scale)
-
-
-def _best_yaw(covariance: np.ndarray) -> np.ndarray:
-    yaw = np.arctan2(covariance[1, 0] - covariance[0, 1], covariance[0, 0] + covariance[1, 1])
-    return np.array([[np.cos(yaw), -np.sin(yaw), 0], [np.sin(yaw), np.cos(yaw), 0], [0, 0, 1]])
 
 
 def _best_rotation(covariance: np.ndarray) -> np.ndarray:

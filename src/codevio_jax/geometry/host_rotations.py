@@ -37,6 +37,16 @@ def best_rotation(moved: np.ndarray, original: np.ndarray) -> np.ndarray:
     return left * [1.0, 1.0, np.linalg.det(left @ right)] @ right
 
 
+def best_yaw_rad(matrix: np.ndarray) -> float:
+    """The turn about z that is nearest to a rotation, or that fits best given the sum of `moved @ original.T`."""
+    return float(np.arctan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1]))
+
+
+def best_yaw(matrix: np.ndarray) -> np.ndarray:
+    """The same as a rotation matrix."""
+    return exp(np.array([0.0, 0.0, best_yaw_rad(matrix)]))
+
+
 def tangents(directions: np.ndarray) -> np.ndarray:
     """(..., 2, 3): two unit vectors at right angles to each unit direction."""
     first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(-1)])

@@ -7,7 +7,7 @@ import numpy as np
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.geometry.host_rotations import exp, pose_matrix, skew, tangents
+from codevio_jax.geometry.host_rotations import best_yaw, pose_matrix, skew, tangents
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,7 @@ class Start:
         """Shifted and turned about the vertical, so that the window ends as near `pose` as gravity allows."""
         if pose is None:
             return self
-        turn = pose[:3, :3] @ self.final_pose[:3, :3].T
-        yaw = exp(np.array([0.0, 0.0, np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])]))
+        yaw = best_yaw(pose[:3, :3] @ self.final_pose[:3, :3].T)
         move = pose_matrix(yaw, pose[:3, 3] - yaw @ self.final_pose[:3, 3])
         old = self.navigation
         navigation = old._replace(

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from codevio_jax.evaluation import Scores, evaluate_run
+from codevio_jax.geometry.host_rotations import best_yaw, pose_matrix
 from codevio_jax.recordings import has_ground_truth
 from codevio_jax.results.history import History
 
@@ -48,11 +49,8 @@ def compare_with_truth(run_dir: Path, recording: Path, history: History) -> Comp
 
 def _fit_in_position_and_yaw(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The 4 x 4 transform that lays one pose on another as well as it can without tilting."""
-    turn = target[:3, :3] @ source[:3, :3].T
-    fit = np.eye(4)
-    fit[:3, :3] = cv2.Rodrigues(np.array([0, 0, np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])]))[0]
-    fit[:3, 3] = target[:3, 3] - fit[:3, :3] @ source[:3, 3]
-    return fit
+    yaw = best_yaw(target[:3, :3] @ source[:3, :3].T)
+    return pose_matrix(yaw, target[:3, 3] - yaw @ source[:3, 3])
 
 
 def _pose_error(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation, Slerp
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.estimates import Estimate, Status
 from codevio_jax.filter import ImuInterval, Navigation
-from codevio_jax.geometry.host_rotations import chain, exp
+from codevio_jax.geometry.host_rotations import best_yaw, chain, exp
 from codevio_jax.odometry import Config
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
@@ -162,7 +162,7 @@ def _bridged(before: _Path, after: _Path, imu: ImuHistory) -> _Path | None:
 
     later = after.navigation
     turn = rotations[-1] @ later.world_from_imu[0].T
-    yaw = exp(np.array([0.0, 0.0, np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])]))
+    yaw = best_yaw(turn)
     tilt = Rotation.from_matrix(yaw @ turn.T).as_rotvec()
     miss = yaw @ later.velocity[0] - velocities[-1]
     if not (np.linalg.norm(tilt) < _MAX_BRIDGE_TILT_RAD and np.linalg.norm(miss) < _MAX_BRIDGE_M_S):

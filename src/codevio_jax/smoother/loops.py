@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from codevio_jax.geometry import lenses
+from codevio_jax.geometry.host_rotations import best_yaw_rad
 from codevio_jax.smoother import places
 from codevio_jax.smoother.logbook import Logbook, Sighting
 from codevio_jax.smoother.models import Cameras
@@ -197,7 +198,7 @@ def _verify(scene: Scene, old: int, new: int, features: dict[int, places.Feature
     world_from_new = cameras.world_from_camera[old] @ cv2.Rodrigues(turn)[0].T
     shift = cameras.position[old] - world_from_new @ translation.ravel() - cameras.position[new]
     correction = world_from_new @ cameras.world_from_camera[new].T
-    yaw_rad = float(np.arctan2(correction[1, 0] - correction[0, 1], correction[0, 0] + correction[1, 1]))
+    yaw_rad = best_yaw_rad(correction)
     depth_m = float(np.median(in_old[inliers, 2]))
     drift_m, drift_rad = scene.drift_bounds(old, new)
     is_level = correction[2, 2] > np.cos(_MAX_TILT_RAD)
