@@ -139,9 +139,14 @@ def cell(row: Scores, key: str) -> str:
     return f"{row[key]:.{0 if key == 'ms' else 3}f}" if key in row else ""
 
 
-if __name__ == "__main__":
+def exit_on_bad_input(program: Callable[[], None]) -> None:
+    """Run it, and end as `codevio` does on bad input: with the message and status 2, not a traceback."""
     try:
-        main()
+        program()
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+if __name__ == "__main__":
+    exit_on_bad_input(main)

@@ -1,7 +1,6 @@
 """Print the table of other rooms in docs/model-card.md: the sparse networks where none of them was trained."""
 
 import argparse
-import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,9 +8,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from nyu import score_network, table
+from nyu import exit_on_bad_input, score_network, table
 
-from codevio_jax import InputError
 from codevio_jax.depth import MAP_SIZE, load_network
 from codevio_jax.keyframes.depth_camera import DepthCamera
 from codevio_jax.sim import simulate_flight
@@ -61,8 +59,4 @@ def rendered_frames() -> Iterator[Frame]:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+    exit_on_bad_input(main)
