@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 from nyu import exit_on_bad_input, score_network, table
 
-from codevio_jax.depth import MAP_SIZE, load_network
-from codevio_jax.keyframes.depth_camera import DepthCamera
+from codevio_jax.depth import load_network
+from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
 from codevio_jax.sim import simulate_flight
 from codevio_jax.training.frames import Frame, FrameSet
 from codevio_jax.training.recipe import Data
@@ -49,12 +49,11 @@ def rendered_frames() -> Iterator[Frame]:
     for seed in range(ROOMS):
         flight = simulate_flight(seed=seed)
         lens = flight.calibration.camera
-        view = DepthCamera(lens, MAP_SIZE)
-        pixels = np.stack(np.meshgrid(np.arange(MAP_SIZE), np.arange(MAP_SIZE)), axis=-1)
-        in_lens = lens.project(view.camera.unproject(pixels.astype(float))).astype(np.float32)
+        view = DepthCamera(lens)
+        in_lens = view.sources(Exposure(lens, turn_in_readout=np.zeros(3)))
         for index in np.linspace(0, len(flight.image_times_ns) - 1, VIEWS_OF_A_ROOM).astype(int):
             image, depth = flight.render(index)
-            colour = cv2.cvtColor(view.undistort(image), cv2.COLOR_GRAY2RGB)
+            colour = cv2.cvtColor(view.undistort(image, in_lens), cv2.COLOR_GRAY2RGB)
             yield Frame(colour, cv2.remap(depth, in_lens, None, cv2.INTER_NEAREST))
 
 

@@ -46,7 +46,7 @@ class DepthMap:
     depth_zero_code: np.ndarray
     """The decoding of the zero code, before any update."""
     depth_updated_code: np.ndarray
-    """The decoding of `code`. The same as `depth` unless the keyframe was completed again with all its points."""
+    """The decoding of `code`, from which `depth` is refined. From `Odometry.latest_depth`, the two are the same."""
     code: np.ndarray
     input_points: np.ndarray
     """(N, 3) as x, y, depth: the network's sparse input."""
@@ -79,7 +79,7 @@ class Estimate:
     landmarks: int
     """Of those, the ones held in the state."""
     depth_maps: tuple[DepthMap, ...] = ()
-    """Keyframes that left the window at this image."""
+    """Keyframes that have left the window and been refined."""
 
 
 @dataclass(frozen=True)

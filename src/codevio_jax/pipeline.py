@@ -57,7 +57,8 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
         first_image_ns = streams_of(job.recording).first_image_ns
         odometry = Odometry(job.recording.calibration, config, first_image_ns=first_image_ns, _recorder=job.logbook)
         start_s = time.perf_counter()
-        for estimates in estimates_by_image(odometry, job.recording.samples(job.start_s, job.end_s), stopwatch):
+        samples = job.recording.samples(job.start_s, job.end_s, colour=config.depth.enabled)
+        for estimates in estimates_by_image(odometry, samples, stopwatch):
             with stopwatch.time("writing"):
                 _take(estimates, writer, job.logbook)
             job.progress(frames := frames + 1, total)

@@ -3,7 +3,9 @@
 import gc
 import tracemalloc
 from dataclasses import replace
+from itertools import pairwise
 
+import cv2
 import jax
 import numpy as np
 import pytest
@@ -29,7 +31,9 @@ def assert_same(found, expected, tolerance=0.0):
     assert [estimate.time_ns for estimate in found.estimates] == [estimate.time_ns for estimate in expected.estimates]
     np.testing.assert_allclose(found.poses(), expected.poses(), rtol=0, atol=tolerance)
     for one, other in zip(found.depth_maps, expected.depth_maps, strict=True):
-        np.testing.assert_allclose(one.depth, other.depth, rtol=10 * tolerance)
+        np.testing.assert_allclose(one.depth_updated_code, other.depth_updated_code, rtol=10 * tolerance)
+        # The refinement reads nearest pixels, so the least change of a pose flips some of its matches.
+        assert np.mean(np.abs(one.depth - other.depth)) <= 10 * tolerance * np.mean(other.depth)
 
 
 def test_every_image_from_the_start_gets_one_sound_estimate(clip, plain):
@@ -59,6 +63,44 @@ def test_each_keyframe_comes_once_and_finish_gives_those_in_the_window(clip, pla
         assert depth_map.depth.shape == (depth_map.camera.height, depth_map.camera.width)
         assert np.isfinite(depth_map.depth).all() and (depth_map.depth > 0).mean() > 0.95
         assert ((depth_map.sigma > 0) == (depth_map.depth > 0)).all()
+
+
+def test_the_images_sharpen_the_updated_codes_map(clip, plain):
+    stamps_ns = [image.time_ns for image in clip.images]
+    errors = []
+    for item in plain.depth_maps[3:]:
+        pixels = np.stack(np.meshgrid(np.arange(item.camera.width), np.arange(item.camera.height)), axis=-1)
+        in_lens = clip.flight.calibration.camera.project(item.camera.unproject(pixels)).astype(np.float32)
+        true = cv2.remap(clip.flight.render(stamps_ns.index(item.time_ns))[1], in_lens, None, cv2.INTER_NEAREST)
+        maps = (item.depth_zero_code, item.depth_updated_code, item.depth)
+        errors.append([np.mean(np.abs(depth[true > 0] / true[true > 0] - 1)) for depth in maps])
+    zero_code, updated, refined = np.mean(errors, axis=0)
+    assert refined < 0.75 * updated and updated < 0.75 * zero_code
+
+
+def test_the_latest_depth_is_fresh_and_asking_for_it_changes_nothing(clip, plain):
+    odometry = Odometry(clip.flight.stated_calibration)
+    assert odometry.latest_depth() is None
+    estimates, seen, ages_s = [], [], []
+    for sample in clip.samples():
+        estimates += push(odometry, [sample])
+        if isinstance(sample, Image) and clip.seconds(sample.time_ns) > 2.0:
+            seen.append(odometry.latest_depth())
+            ages_s.append((sample.time_ns - seen[-1].time_ns) / 1e9)
+    assert_same(finish(clip, odometry, estimates), plain)
+    assert np.median(ages_s) < 0.4
+    updated = [(a, b) for a, b in pairwise(seen) if a.time_ns == b.time_ns and not np.array_equal(a.code, b.code)]
+    assert updated and all(not np.array_equal(a.depth, b.depth) for a, b in updated)
+    assert all(np.array_equal(item.depth, item.depth_updated_code) for item in seen)
+
+
+def test_colour_images_give_coloured_maps(clip, plain):
+    short = clip.until(1.0)
+    reddish = [Image(time_ns, np.dstack([grey, grey // 2, grey // 2])) for time_ns, grey in short.images]
+    (item,) = run(short._replace(images=reddish)).depth_maps
+    red, green, blue = item.colour.mean((0, 1))
+    assert item.image.shape == item.colour.shape[:2] and plain.depth_maps[0].colour is None
+    assert red == pytest.approx(2 * green, rel=0.05) and green == pytest.approx(blue, rel=0.05)
 
 
 def test_a_map_without_points_says_so_through_its_sigma(clip, plain):

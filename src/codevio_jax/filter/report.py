@@ -59,6 +59,8 @@ class StepReport(NamedTuple):
     update: UpdateReport
     scale_sigma: Float[AnyArray, ""] | None = None
     """Of the metric scale, as a share."""
+    turn_rate: Float[AnyArray, "3"] | None = None
+    """At this image, in rad / s about the camera's axes."""
 
 
 def anchored_points(
@@ -87,4 +89,5 @@ def report(state: FilterState, update: UpdateReport) -> StepReport:
         state.noise_factor,
         update,
         jnp.sqrt(reading @ state.covariance @ reading),
+        clones.twist[clones.newest, :3],
     )

@@ -16,6 +16,6 @@ class DepthConfig:
     sparse_input: bool = True
     """Whether the network is given the marginalised features."""
     complete_again: bool = True
-    """Run the network once more, with all its points, on a keyframe that has left the window."""
+    """Run the network once more on a keyframe whose points have tripled by the time it leaves the window."""
     device: str = ""
     """Where the network runs, as `Config.device`, which it follows if empty."""

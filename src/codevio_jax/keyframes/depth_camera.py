@@ -1,4 +1,6 @@
-"""The undistorted pinhole view that the network sees, and in which depth maps are given."""
+"""The undistorted pinhole view in which depth maps are given."""
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -6,31 +8,79 @@ import numpy as np
 from codevio_jax.calibration import Camera
 
 _MAX_TANGENT = 1.3  # 52 degrees to each side: wider, a pinhole spends most of its pixels on the rim
-_OVERSAMPLING = 2
+_PIXELS = 75_000
+_CELL_PX = 8  # the lens is evaluated once in each cell, and interpolated between them
+
+
+class Exposure(NamedTuple):
+    """How one image was taken."""
+
+    lens: Camera
+    turn_in_readout: np.ndarray
+    """The camera's rotation vector from the first row to the last. Zero with a global shutter."""
 
 
 class DepthCamera:
-    def __init__(self, camera: Camera, size: int) -> None:
-        low, high = _inner_view(camera)
-        focal = size / (high - low)
-        self.camera = Camera.pinhole(size, size, *focal, *(-low * focal - 0.5))
-        fine = self.camera.resized(_OVERSAMPLING * size, _OVERSAMPLING * size)
-        x, y = (np.arange(fine.width)[:, None] - fine.intrinsics[2:4]).T / np.array(fine.intrinsics[:2])[:, None]
-        sources = camera.project(np.stack([*np.meshgrid(x, y), np.ones((fine.height, fine.width))], axis=-1))
-        inside = np.all((sources > -1) & (sources < (camera.width, camera.height)), axis=-1)
-        self.sees = inside[::_OVERSAMPLING, ::_OVERSAMPLING]
-        self._maps = cv2.convertMaps(sources.astype(np.float32), None, cv2.CV_16SC2)  # type: ignore[call-overload]
+    """Has the image's proportions, nearly square pixels, and a global shutter."""
 
-    def undistort(self, image: np.ndarray) -> np.ndarray:
-        fine = cv2.remap(image, self._maps[0], self._maps[1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-        return cv2.resize(fine, (self.camera.width, self.camera.height), interpolation=cv2.INTER_AREA)
+    def __init__(self, lens: Camera, ignored: np.ndarray | None = None) -> None:
+        """`ignored` is true at pixels that are not to be used, in an image of any size."""
+        low, high = _inner_view(lens)
+        extent = high - low
+        cells = np.maximum(np.round(extent * (_PIXELS / extent.prod()) ** 0.5 / _CELL_PX), 2).astype(int)
+        width, height = (_CELL_PX * cells).tolist()
+        focal = (width, height) / extent
+        self.camera = Camera.pinhole(width, height, *focal, *(-low * focal - 0.5))
+        self.size = (width, height)
+        x, y = (low[i] + extent[i] * (np.arange(-1, cells[i] + 1) + 0.5) / cells[i] for i in range(2))
+        self._cell_rays = np.stack([*np.meshgrid(x, y), np.ones((len(y), len(x)))], axis=-1)
+        self._blur_px = 0.3 * lens.intrinsics[0] / focal[0]
+        """Against aliasing: a box as wide as one of these pixels has this sigma."""
+        usable = np.full((lens.height, lens.width), 255, np.uint8)
+        if ignored is not None:
+            usable[cv2.resize(ignored.astype(np.float32), usable.shape[::-1], interpolation=cv2.INTER_AREA) > 0] = 0
+        sources = self.sources(Exposure(lens, np.zeros(3)))
+        self.sees = cv2.remap(usable, sources, None, cv2.INTER_LINEAR) > 64  # type: ignore[call-overload]
+
+    def sources(self, exposure: Exposure) -> np.ndarray:
+        """(height, width, 2): where each of these pixels lies in the image."""
+        at_cells = exposure.lens.project(self._cell_rays)
+        at_cells = exposure.lens.project(self._cell_rays - _shutter_sweep(exposure, self._cell_rays, at_cells))
+        at_pixels = cv2.resize(at_cells.astype(np.float32), None, fx=_CELL_PX, fy=_CELL_PX)
+        return at_pixels[_CELL_PX:-_CELL_PX, _CELL_PX:-_CELL_PX]
+
+    def difference_px(self, lens: Camera, other: Camera) -> float:
+        """How far apart two lenses put this camera's rays, on average."""
+        rays = self._cell_rays[::4, ::4]
+        return float(np.linalg.norm(lens.project(rays) - other.project(rays), axis=-1).mean())
+
+    def undistort(self, image: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        smooth = cv2.GaussianBlur(image, (3, 3), self._blur_px)
+        return cv2.remap(smooth, sources, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+
+    def locate_tracks(self, pixels: np.ndarray, exposure: Exposure) -> tuple[np.ndarray, np.ndarray]:
+        """`locate`, for pixels (N, 2) of the image."""
+        rays = np.nan_to_num(exposure.lens.unproject(pixels))
+        return self.locate(rays + _shutter_sweep(exposure, rays, pixels))
 
     def locate(self, in_camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pixels of points or bearings (N, 3), and which of them lie in the map."""
         ahead = in_camera[:, 2] > 1e-6
         pinhole = np.array(self.camera.intrinsics[:4])
         pixels = in_camera[:, :2] / np.where(ahead, in_camera[:, 2], 1.0)[:, None] * pinhole[:2] + pinhole[2:]
-        return pixels, ahead & np.all((pixels > -0.5) & (pixels < self.camera.width - 0.5), axis=1)
+        return pixels, ahead & np.all((pixels > -0.5) & (pixels < np.subtract(self.size, 0.5)), axis=1)
+
+    def warp_to(self, other_from_this: np.ndarray) -> np.ndarray:
+        """As `depth.matching` takes it, for this camera at another pose."""
+        fx, fy, cx, cy = self.camera.intrinsics[:4]
+        to_image = np.diag([*np.divide(1, self.size), 1]) @ [[fx, 0, cx + 0.5], [0, fy, cy + 0.5], [0, 0, 1]]
+        moved = to_image @ other_from_this[:3]
+        return np.column_stack([moved[:, :3] @ np.linalg.inv(to_image), moved[:, 3]]).astype(np.float32)
+
+
+def _shutter_sweep(exposure: Exposure, rays: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The turning part of `filter.sighting.shutter_pixel`. The rest needs depth, and differs little among images."""
+    return (pixels[..., 1:] / exposure.lens.height - 0.5) * np.cross(exposure.turn_in_readout, rays)
 
 
 def _inner_view(camera: Camera) -> tuple[np.ndarray, np.ndarray]:

@@ -7,13 +7,13 @@ import numpy as np
 
 from codevio_jax.filter.report import Points
 from codevio_jax.keyframes.depth_camera import DepthCamera
-from codevio_jax.runtime.compiled_network import POINT_SLOTS, SparseDepth
+from codevio_jax.runtime.compiled_network import POINT_SLOTS
 
 _CAPACITY = 2500
 _MAX_DEPTH_SIGMA = 0.3
 _MIN_DEPTH_SIGMA = 0.01  # the filter's figure takes the poses as exact
 _MIN_DEPTH_M = 0.15
-_CELL_PX = 6
+_CELL_PX = 7
 # Without a surface model, occlusion is judged by how far the camera has moved since it last saw a point, as a share of
 # the point's distance. The point's sigma grows with that, and past the limit it is left out.
 _MAX_MOVE, _SIGMA_PER_MOVE = 0.5, 0.08
@@ -34,9 +34,6 @@ class SeenPoints(NamedTuple):
 
     def subset(self, chosen: np.ndarray | slice) -> "SeenPoints":
         return SeenPoints._make(values[chosen] for values in self)
-
-    def for_network(self) -> SparseDepth:
-        return SparseDepth(pixels=self.pixels, depth=self.depth, sigma=self.sigma)
 
     def x_y_depth(self) -> np.ndarray:
         return np.column_stack([self.pixels, self.depth])

@@ -63,7 +63,7 @@ class Machinery:
             from codevio_jax.keyframes import window  # only now, since it brings in the network
 
             device = find_device(config.depth.device or config.device)
-            keyframes = window.KeyframeWindow(calibration.camera, config.depth, config.filter, device)
+            keyframes = window.KeyframeWindow(calibration, config.depth, config.filter, device)
         zero = np.zeros(3)
         any_start = Start(Navigation(np.eye(3), zero, zero, zero, zero, 0.0), np.eye(16), final_pose=np.eye(4))
         any_frame = Frame(

@@ -124,6 +124,10 @@ class ImageLoop:
     def hint(self) -> TrackingHint:
         return TrackingHint(self._gyro_bias, self.clock.offset_s)
 
+    def latest_depth(self) -> DepthMap | None:
+        keyframes = self._machinery.keyframes
+        return keyframes.latest_depth() if keyframes else None
+
     def finish(self) -> list[Estimate]:
         keyframes = self._machinery.keyframes
         with self._stopwatch.time("depth"):

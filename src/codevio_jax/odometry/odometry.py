@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
-from codevio_jax.estimates import Estimate, Event, Status
+from codevio_jax.estimates import DepthMap, Estimate, Event, Status
 from codevio_jax.findings import Finding, Trust, trust_of, weighed
 from codevio_jax.geometry.host_rotations import best_rotation, pose_matrix
 from codevio_jax.odometry.config import Config
@@ -110,7 +110,9 @@ class Odometry:
     def add_image(self, time_ns: int, image: ArrayLike) -> list[Estimate]:
         """uint8 (H, W) grey or (H, W, 3) RGB. Gives the estimates that became ready, oldest first."""
         time_ns = self._checked_stamp(time_ns, "image")
-        grey = self._loop.tracker.shrink(self._checked_image(image))
+        image = self._checked_image(image)
+        has_colour = image.ndim == 3
+        grey = self._loop.tracker.shrink(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) if has_colour else image)
         time_s = self._accept(time_ns, "image")
         if self._loop.publisher.first_image_ns is None:
             self._loop.publisher.first_image_ns = time_ns
@@ -121,6 +123,7 @@ class Odometry:
                 stamp_sigma_s=self._jitter.sigma_s(time_s),
                 grey=grey,
                 is_same=np.array_equal(grey, self._last_grey),
+                colour=cv2.resize(image, (grey.shape[1] // 2, grey.shape[0] // 2)) if has_colour else None,
             )
         )
         self._last_grey = grey
@@ -129,6 +132,13 @@ class Odometry:
             self._images.popleft()
             self._warn_once(f"The IMU is more than {_MAX_WAITING_IMAGES} images behind. Dropping the oldest images.")
         return estimates
+
+    def latest_depth(self) -> DepthMap | None:
+        """The newest keyframe, decoded with its code as updated so far and not yet refined.
+
+        None before the first keyframe, while tracking is lost, and without depth. Asking changes no result.
+        """
+        return self._loop.latest_depth()
 
     def finish(self) -> list[Estimate]:
         """The remaining estimates. If keyframes were still in the window, a last `FINISHED` one carries their maps."""
@@ -172,7 +182,7 @@ class Odometry:
             raise InputError(f"The image has shape {image.shape}, but the calibration needs {size} or {(*size, 3)}.")
         if image.dtype != np.uint8:
             raise InputError(f"The image is {image.dtype}. Give uint8, from 0 to 255.")
-        return cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) if image.shape[2:] == (3,) else image.reshape(size)
+        return image if image.shape[2:] == (3,) else image.reshape(size)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warnings:

@@ -28,9 +28,9 @@ class SparseDepth(NamedTuple):
 
 
 class PreparedImage(NamedTuple):
-    """An image on the device. A keyframe is completed twice, and the pretrained encoder is too slow to run twice."""
+    """On the device. A keyframe may be completed twice, and the pretrained encoder is too slow to run twice."""
 
-    grey: Array
+    levels: Array
     pretrained: Float[Array, "tokens features"] | None
 
 
@@ -57,8 +57,8 @@ class Decoded(NamedTuple):
         return LogDepth._make(rows[:, _AT_ZERO_CODE].T), rows[:, _JACOBIAN]
 
 
-def _prepare(network: Network, grey: Array) -> PreparedImage:
-    return PreparedImage(grey, pretrained_features(network, grey))
+def _prepare(network: Network, levels: Array) -> PreparedImage:
+    return PreparedImage(levels, pretrained_features(network, levels))
 
 
 def _complete(
@@ -66,7 +66,7 @@ def _complete(
 ) -> Decoded:
     depth = points[:, _DEPTH]
     sparse = points[:, _PIXEL], depth, points[:, _POINT_SIGMA], depth > 0
-    conditioning = condition_on_features(network, image.pretrained, image.grey, *sparse)
+    conditioning = condition_on_features(network, image.pretrained, image.levels, *sparse)
     zero = jnp.zeros(network.config.code_size, jnp.float32)
     planes = jnp.stack([-decode(network, conditioning, zero), 2**0.5 * conditioning.scale])
     jacobian = -code_jacobian(network, conditioning, zero, method, pixels=pixels)
@@ -83,14 +83,18 @@ class CompiledNetwork:
 
     def __init__(self, network: Network, tracks: int, method: Literal["fd", "jacfwd"], device: jax.Device) -> None:
         self.code_size = network.config.code_size
+        self.reads_colour = network.config.channels == 3
+        self._image_shape = _image_shape(network)
         self._device = device
         self._network = jax.device_put(network, device)
         build = partial(_compile, network, tracks, method, device)
         programs, _ = compiled(f"network-{tracks}-{method}", self._network, device, build)
         self._prepare, self._complete, self._log_depth = programs
 
-    def prepare(self, grey: np.ndarray) -> PreparedImage:
-        return self._prepare(self._network, jax.device_put(grey, self._device))
+    def prepare(self, image: np.ndarray) -> PreparedImage:
+        """Grey; or RGB, if the network `reads_colour`."""
+        levels = np.broadcast_to(np.atleast_3d(image), self._image_shape)
+        return self._prepare(self._network, jax.device_put(levels, self._device))
 
     def complete(self, image: PreparedImage, points: SparseDepth, tracked_pixels: np.ndarray) -> Decoded:
         inputs = _table_of(points), tracked_pixels.astype(np.float32)
@@ -99,6 +103,10 @@ class CompiledNetwork:
     def log_depth(self, decoded: Decoded, code: np.ndarray) -> Array:
         on_device = jax.device_put(code.astype(np.float32), self._device)
         return self._log_depth(self._network, decoded.conditioning, on_device)
+
+
+def _image_shape(network: Network) -> tuple[int, int, int]:
+    return MAP_SIZE, MAP_SIZE, network.config.channels
 
 
 def _table_of(points: SparseDepth) -> np.ndarray:
@@ -114,7 +122,7 @@ def _compile(network: Network, tracks: int, method: Literal["fd", "jacfwd"], dev
     like_each = partial(jax.tree.map, lambda leaf: like(leaf.shape, dtype=leaf.dtype))
     points = like((POINT_SLOTS, 4))
     with jax.enable_x64(False):
-        prepare = jit_anew(_prepare).lower(network, like((MAP_SIZE, MAP_SIZE), dtype=np.uint8))
+        prepare = jit_anew(_prepare).lower(network, like(_image_shape(network), dtype=np.uint8))
         image = like_each(prepare.out_info)
         complete = jit_anew(partial(_complete, method=method)).lower(network, image, points, like((tracks, 2)))
         conditioning = like_each(complete.out_info.conditioning)

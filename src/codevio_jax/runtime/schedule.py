@@ -2,7 +2,8 @@
 
     tracker, on its thread     image k + 1 + lookahead
     filter, on its device      image k
-    network, on its device     a keyframe, for NETWORK_DELAY images
+    network, on its thread     a new keyframe, for NETWORK_DELAY images
+    refinement, on its thread  a keyframe that has left the window, for REFINEMENT_DELAY images
 
 The delays are counted in images and not in time, so a run's results depend neither on the machine nor on the lookahead.
 """
@@ -20,6 +21,8 @@ HINT_DELAY = MAX_LOOKAHEAD + 1
 """Images from the filter's finding a gyro bias and a time offset to the tracker's using them."""
 NETWORK_DELAY = 2
 """Images from asking the network to needing its answer."""
+REFINEMENT_DELAY = 5
+"""Images from a keyframe's leaving the window to its depth map's being given."""
 
 Image = TypeVar("Image", contravariant=True)
 Hint = TypeVar("Hint")
@@ -90,24 +93,32 @@ class Schedule(Generic[Image, Hint, Tracked]):
         return []
 
 
-class NetworkDelay(Generic[Item]):
-    """Holds work that the network has been given, until it has had its time."""
+class Background(Generic[Item]):
+    """Work on a thread of its own, whose result is due a fixed number of images later."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str, delay: int) -> None:
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix=f"codevio-{name}")
+        self._delay = delay
         self._images = 0
-        self._items: deque[tuple[int, Item]] = deque()
+        self._items: deque[tuple[int, Future[Item]]] = deque()
 
     def count_image(self) -> None:
         self._images += 1
 
-    def put(self, item: Item) -> None:
-        self._items.append((self._images + NETWORK_DELAY, item))
+    def put(self, work: Callable[[], Item]) -> Callable[[], Item]:
+        """Gives a function that waits for the result, for whoever needs it at another time."""
+        future = self._thread.submit(work)
+        self._items.append((self._images + self._delay, future))
+        return future.result
 
     def take(self, *, all_of_them: bool = False) -> Iterator[Item]:
-        """Those that are due, oldest first."""
+        """The results that are due, oldest first."""
         while self._items:
-            due, item = self._items[0]
+            due, future = self._items[0]
             if due > self._images and not all_of_them:
                 return
             self._items.popleft()
-            yield item
+            yield future.result()
+
+    def forget(self) -> None:
+        self._items.clear()

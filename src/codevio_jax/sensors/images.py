@@ -19,6 +19,8 @@ class Image:
     """At the size at which it is tracked."""
     is_same: bool = False
     """As the image before, pixel for pixel."""
+    colour: np.ndarray | None = None
+    """RGB at half that size, if it was given so."""
 
     def imu_time_ns(self, offset_s: float) -> int:
         return self.stamp_ns + round(offset_s * 1e9)
