@@ -1,6 +1,7 @@
 """What each part of the dense half gives, over every keyframe: `python eval/dense.py RECORDING...`."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,9 @@ VARIANTS = {
     TURNED: DEFAULT,
 }
 INTERVALS = (1.0, 1.96)
-COLUMNS = "Recording, Variant, Zero code, Updated code, Final, Its δ1, Its RMSE m, In 1 sigma, In 1.96 sigma, Age s"
+COLUMNS = (
+    "Recording, Start, Variant, Zero code, Updated code, Final, Its δ1, Its RMSE m, In 1 sigma, In 1.96 sigma, Age s"
+)
 
 
 def turned(calibration: Calibration) -> Calibration:
@@ -38,11 +41,11 @@ def turned(calibration: Calibration) -> Calibration:
     return replace(calibration, camera=lens, imu_from_camera=calibration.imu_from_camera @ camera_from_turned)
 
 
-def run(recording: Recording, config: Config, turns: int) -> tuple[list[DepthMap], float]:
+def run(recording: Recording, start_s: float | None, config: Config, turns: int) -> tuple[list[DepthMap], float]:
     """The maps, and the median age of `latest_depth` when each image has been pushed."""
     odometry = Odometry(turned(recording.calibration) if turns else recording.calibration, config)
     estimates, ages_ns = [], []
-    for sample in recording.samples(colour=True):
+    for sample in recording.samples(start_s, colour=True):
         if isinstance(sample, ImuSample):
             odometry.add_imu(*sample)
         elif (image := sample.load()) is not None:
@@ -71,20 +74,20 @@ def depth_cells(path: Path, depth_maps: list[DepthMap], camera: Camera, turns: i
     return [*(f"{figure:.4f}" for figure in figures), *(f"{share:.1%}" for share in np.mean(shares, axis=0))]
 
 
-def main(recordings: list[Path], /, only: tuple[str, ...] = ()) -> None:
-    """Beside the default, run the variants whose names hold one of the words in `only`, or all."""
+def main(recordings: list[Path], /, starts: tuple[float, ...] = (), only: tuple[str, ...] = ()) -> None:
+    """Whole, and from each of `starts`: the default, and all variants or those named by a word in `only`."""
     use_compilation_cache()
     print("|", COLUMNS.replace(",", " |"), "|\n" + "|---" * len(COLUMNS.split(",")) + "|")
-    for path in recordings:
+    for path, start_s in product(recordings, (None, *starts)):
         recording = open_recording(path)
         camera = None
         for name, config in VARIANTS.items():
             if camera is None or not only or any(word in name for word in only):
                 turns = int(name == TURNED)
-                depth_maps, age_s = run(recording, config, turns)
+                depth_maps, age_s = run(recording, start_s, config, turns)
                 camera = camera or depth_maps[0].camera
-                cells = [recording.name, name, *depth_cells(path, depth_maps, camera, turns), f"{age_s:.2f}"]
-                print("|", " | ".join(cells), "|", flush=True)
+                cells = [recording.name, f"{start_s or 0:g} s", name, *depth_cells(path, depth_maps, camera, turns)]
+                print("|", " | ".join(cells), f"| {age_s:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

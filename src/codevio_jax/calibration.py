@@ -1,6 +1,6 @@
 """What the estimator is told about the sensors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,6 +78,17 @@ class Calibration:
     """A rolling shutter's time from the first row to the last. Zero is a global shutter, and None is not stated."""
     mask: np.ndarray | None = None
     """bool (height, width): true at the pixels to ignore."""
+    reads_columns: bool = False
+    """The readout runs from the first column to the last instead, as in images that were turned after it."""
+
+    def shutter_slope(self) -> np.ndarray:
+        """Times a pixel (x, y), the share of the readout that has passed when it is read."""
+        return np.array([1 / self.camera.width, 0.0] if self.reads_columns else [0.0, 1 / self.camera.height])
+
+    def with_likely_shutter(self) -> "Calibration":
+        """Sensors are wide and read row by row. So tall images were turned, unless a readout time is stated."""
+        is_tall = self.camera.height > self.camera.width
+        return replace(self, reads_columns=True) if is_tall and self.readout_s is None else self
 
 
 GRAVITY = 9.81

@@ -129,7 +129,8 @@ def test_each_pixel_of_a_keyframe_gives_one_depth_row_at_most():
     assert counts == [2 * len(FEATURES) + len(LANDMARKS) + len(PAIRS), len(LANDMARKS), 0]
 
 
-def test_a_rolling_shutter_sees_each_row_from_where_the_camera_then_was():
+@pytest.mark.parametrize("columns", [False, True])
+def test_a_rolling_shutter_sees_each_line_from_where_the_camera_then_was(columns):
     (state, points), readout_s, camera = scene(), 0.03, CALIBRATION.camera
     rotation, position, twist = (
         state.clones.world_from_camera[NEWEST],
@@ -138,11 +139,15 @@ def test_a_rolling_shutter_sees_each_row_from_where_the_camera_then_was():
     )
     pixels = state.tracks.pixels.copy()
     for track in np.tile(LANDMARKS, 5):
-        delay_s = readout_s * (pixels[track, NEWEST, 1] / camera.height - 0.5)
+        x, y = pixels[track, NEWEST]
+        delay_s = readout_s * ((x / camera.width if columns else y / camera.height) - 0.5)
         then_rotation, then_position = rotation @ turn(twist[:3] * delay_s), position + rotation @ twist[3:] * delay_s
         pixels[track, NEWEST] = camera.project((points[track] - then_position) @ then_rotation)
     state = state._replace(tracks=state.tracks._replace(pixels=pixels))
-    rolling = state._replace(rig=replace(state.rig, lens=np.append(state.rig.lens[:-1], readout_s)))
+    slope = replace(CALIBRATION, reads_columns=columns).shutter_slope()
+    rolling = state._replace(
+        rig=replace(state.rig, lens=np.append(state.rig.lens[:-1], readout_s), shutter_slope=slope)
+    )
     assert np.abs(rows_of("landmarks", rolling)[1]).max() < 0.02 * np.abs(rows_of("landmarks", state)[1]).max()
 
 

@@ -36,14 +36,16 @@ def test_the_depth_camera_has_the_images_proportions(size):
     assert camera.intrinsics[0] == pytest.approx(camera.intrinsics[1], rel=0.04)
 
 
-def test_a_rolling_shutter_is_taken_out_of_image_and_tracks_alike():
+@pytest.mark.parametrize("columns", [False, True])
+def test_a_rolling_shutter_is_taken_out_of_image_and_tracks_alike(columns):
     ray, turn = np.array([0.4, 0.35, 1.0]), np.array([0.01, 0.04, -0.01])
     pixel = LENS.project(ray)
-    for _ in range(5):  # the row decides when it is read
-        pixel = LENS.project(exp(turn * (pixel[1] / LENS.height - 0.5)).T @ ray)
+    for _ in range(5):  # its place decides when it is read
+        share = pixel[0] / LENS.width if columns else pixel[1] / LENS.height
+        pixel = LENS.project(exp(turn * (share - 0.5)).T @ ray)
     assert np.linalg.norm(pixel - LENS.project(ray)) > 4
     view = DepthCamera(LENS)
-    picture = Picture(Image(0, 0.0, 0.0, spot((640, 480), pixel)), Exposure(LENS, turn), view)
+    picture = Picture(Image(0, 0.0, 0.0, spot((640, 480), pixel)), Exposure(LENS, turn, columns), view)
     (expected,), _ = view.locate(ray[None])
     np.testing.assert_allclose(centre_of(picture.grey), expected, atol=0.15)
     np.testing.assert_allclose(view.locate_tracks(pixel[None], picture.exposure)[0][0], expected, atol=0.1)

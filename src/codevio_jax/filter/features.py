@@ -120,7 +120,7 @@ def _whitened_system(
 ) -> tuple[Array, Array]:
     """[H r] and H_f, with two rows for each clone, zero where it did not see the point."""
     slots = jnp.arange(len(seen), dtype=jnp.int32)
-    predicted, of_lens = jax.vmap(partial(predict_pixel, state, point, anchor))(slots, pixels[:, 1])
+    predicted, of_lens = jax.vmap(partial(predict_pixel, state, point, anchor))(slots, pixels)
     parts = (
         predicted.of_point,
         of_lens,

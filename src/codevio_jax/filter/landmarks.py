@@ -33,7 +33,7 @@ def reprojection_rows(state: FilterState, config: FilterConfig) -> kalman.Rows:
     layout = state.layout
     pixels = state.tracks.pixels[landmarks.track, newest]
     see = jax.vmap(partial(predict_pixel, state), in_axes=(0, 0, None, 0))
-    predicted, of_lens = see(landmarks.points, landmarks.anchor, newest, pixels[:, 1])
+    predicted, of_lens = see(landmarks.points, landmarks.anchor, newest, pixels)
     jacobian = layout.join(
         layout.landmark_columns,
         lens=of_lens,

@@ -61,23 +61,23 @@ def predict(measure: Callable[[Array], Array], clones: Clones, point: Array, anc
 
 
 def predict_pixel(
-    state: FilterState, point: Array, anchor: Array, clone: Array, row: Array
+    state: FilterState, point: Array, anchor: Array, clone: Array, seen: Array
 ) -> tuple[Prediction, Array]:
-    """The reprojection of a point that was seen in image row `row`, and its Jacobian with respect to the lens."""
+    """The reprojection of a point that was `seen` at a pixel, and its Jacobian with respect to the lens."""
     rig = state.rig
     twist = state.clones.twist[clone]
 
     def pixel(lens: Array, homogeneous: Array) -> Array:
-        return shutter_pixel(replace(rig, lens=lens), homogeneous, twist, row)
+        return shutter_pixel(replace(rig, lens=lens), homogeneous, twist, seen)
 
     of_lens = jax.jacfwd(pixel)(rig.lens, sight(state.clones, point, anchor, clone))
     return predict(lambda homogeneous: pixel(rig.lens, homogeneous), state.clones, point, anchor, clone), of_lens
 
 
-def shutter_pixel(rig: Rig, homogeneous: Array, twist: Array, row: Array) -> Array:
-    """Where the lens and a rolling shutter put a point, given the row in which it was seen."""
+def shutter_pixel(rig: Rig, homogeneous: Array, twist: Array, seen: Array) -> Array:
+    """Where the lens and a rolling shutter put a point, given the pixel at which it was `seen`."""
     ray = homogeneous[:3]
-    delay_s = rig.lens[-1] * (row / rig.height_px - 0.5)
+    delay_s = rig.lens[-1] * (seen[0] * rig.shutter_slope[0] + seen[1] * rig.shutter_slope[1] - 0.5)
     # The velocity is not in the state. Taken as exact, it would measure the point's depth in metres.
     sweep = jnp.cross(twist[:3], ray) + lax.stop_gradient(homogeneous[3]) * twist[3:]
     return lenses.project(rig.model, rig.lens, ray - delay_s * sweep)

@@ -46,7 +46,8 @@ class Rig:
     time_offset_s: Float[AnyArray, ""]
     lens: Float[AnyArray, " lens"]
     """The camera's intrinsics, then its readout time in seconds."""
-    height_px: Float[AnyArray, ""]
+    shutter_slope: Float[AnyArray, "2"]
+    """As `Calibration.shutter_slope`."""
     model: LensModel = field(metadata={"static": True})
     clock_drift: Float[AnyArray, ""] = field(default_factory=lambda: np.zeros(()))
     """Seconds by which the time offset grows in a second."""
@@ -162,7 +163,7 @@ def rig_of(calibration: Calibration) -> Rig:
         camera_in_imu=imu_from_camera[:3, 3].copy(),
         time_offset_s=np.float64(calibration.time_offset_s),
         lens=np.array([*camera.intrinsics, calibration.readout_s or 0.0]),
-        height_px=np.float64(camera.height),
+        shutter_slope=calibration.shutter_slope(),
         model=camera.model,
     )
 

@@ -17,7 +17,8 @@ class Exposure(NamedTuple):
 
     lens: Camera
     turn_in_readout: np.ndarray
-    """The camera's rotation vector from the first row to the last. Zero with a global shutter."""
+    """The camera's rotation vector from the first line to the last. Zero with a global shutter."""
+    reads_columns: bool = False
 
 
 class DepthCamera:
@@ -80,7 +81,8 @@ class DepthCamera:
 
 def _shutter_sweep(exposure: Exposure, rays: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The turning part of `filter.sighting.shutter_pixel`. The rest needs depth, and differs little among images."""
-    return (pixels[..., 1:] / exposure.lens.height - 0.5) * np.cross(exposure.turn_in_readout, rays)
+    shares = pixels[..., :1] / exposure.lens.width if exposure.reads_columns else pixels[..., 1:] / exposure.lens.height
+    return (shares - 0.5) * np.cross(exposure.turn_in_readout, rays)
 
 
 def _inner_view(camera: Camera) -> tuple[np.ndarray, np.ndarray]:

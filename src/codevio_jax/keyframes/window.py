@@ -53,7 +53,8 @@ class KeyframeWindow:
     def __init__(self, calibration: Calibration, config: DepthConfig, sizes: FilterConfig, device: jax.Device) -> None:
         self._config = config
         self._clones = sizes.clones
-        self._stated_lens = lens = calibration.camera
+        self._stated = calibration
+        lens = calibration.camera
         self._depth_camera = DepthCamera(lens, calibration.mask)
         blank = Image(stamp_ns=0, time_s=0.0, stamp_sigma_s=0.0, grey=np.zeros((lens.height, lens.width), np.uint8))
         example = Picture(blank, Exposure(lens, np.zeros(3)), self._depth_camera)
@@ -76,7 +77,7 @@ class KeyframeWindow:
 
     def clear(self) -> None:
         """Forget the keyframes and points of a filter that has been given up."""
-        self._lens = self._stated_lens
+        self._lens = self._stated.camera
         self._points = SparsePoints(self._depth_camera)
         self._kept: deque[_Kept] = deque()
         self._open: deque[_Open] = deque()
@@ -139,7 +140,8 @@ class KeyframeWindow:
         refined = replace(self._lens, intrinsics=tuple(report.rig.lens[at.INTRINSICS]))
         if self._depth_camera.difference_px(self._lens, refined) > _LENS_STEP_PX:
             self._lens = refined
-        return Exposure(self._lens, turn_in_readout=report.rig.lens[at.READOUT] * np.asarray(report.turn_rate))
+        turn = report.rig.lens[at.READOUT] * np.asarray(report.turn_rate)
+        return Exposure(self._lens, turn_in_readout=turn, reads_columns=self._stated.reads_columns)
 
     def _begin(self, tracked: TrackedImage, picture: Picture, offset_s: float, report: StepReport) -> None:
         view = tracked.view

@@ -219,4 +219,4 @@ def _checked_calibration(calibration: Calibration) -> Calibration:
         raise InputError(f"The calibration's mask has shape {np.shape(calibration.mask)}, but its camera needs {size}.")
     if not np.isfinite(calibration.readout_s or 0.0):
         raise InputError("The calibration's readout_s is not finite. Give seconds, or None.")
-    return replace(calibration, imu_from_camera=pose_matrix(rotation, transform[:3, 3]))
+    return replace(calibration, imu_from_camera=pose_matrix(rotation, transform[:3, 3])).with_likely_shutter()

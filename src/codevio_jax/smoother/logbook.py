@@ -40,7 +40,7 @@ class Logbook:
     """`Odometry` writes the IMU's samples and the tracks into it, and its caller the estimates."""
 
     def __init__(self, calibration: Calibration) -> None:
-        self.stated = calibration
+        self.stated = calibration.with_likely_shutter()
         self.imu = ImuHistory(grows=True)
         self.origin_ns = 0
         """The stamp of time 0."""

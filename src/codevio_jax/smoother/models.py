@@ -116,7 +116,7 @@ def _reprojection(
         ray = jnp.sum(world_from_camera.T * (in_world - jnp.cross(change[:3], in_world)), axis=1)
         is_ahead = ray[2] > _LEAST_FORWARD * jnp.linalg.norm(ray)
         ray = jnp.where(is_ahead, ray, jnp.array([0.0, 0.0, 1.0]))
-        value = shutter_pixel(replace(rig, lens=lens), jnp.append(ray, point[2]), twist, row=seen[1])
+        value = shutter_pixel(replace(rig, lens=lens), jnp.append(ray, point[2]), twist, seen)
         return value, (value, is_ahead)
 
     jacobians, (value, is_ahead) = jax.jacrev(pixel, (0, 1, 2), has_aux=True)(jnp.zeros(6), point, rig.lens)
