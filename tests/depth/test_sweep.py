@@ -38,14 +38,16 @@ def picture(right_m, contrast, gain):
     return Picture(image, Exposure(LENS, np.zeros(3)), DepthCamera(LENS))
 
 
-def refined(baseline_m=0.3, contrast=120):
+def refined(baseline_m=0.3, contrast=120, prior_m=3.4):
     """From a flat prior between the two, with neighbours whose exposures differ."""
     rights_m = baseline_m * np.array([1, -1, 0.4, -0.4])
     neighbours = [
         Neighbour(picture(right_m, contrast, gain), pose_matrix(np.eye(3), np.array([-right_m, 0, 0])))
         for right_m, gain in zip(rights_m, (0.7, 1.2, 0.9, 1.1), strict=True)
     ]
-    prior = sweep.LogDepthMap(jnp.full(TRUE.shape, np.log(3.4), jnp.float32), jnp.full(TRUE.shape, 0.2, jnp.float32))
+    prior = sweep.LogDepthMap(
+        jnp.full(TRUE.shape, np.log(prior_m), jnp.float32), jnp.full(TRUE.shape, 0.2, jnp.float32)
+    )
     mean, sigma = refine(prior, views_of(picture(0.0, contrast, 1.0), neighbours))
     return np.exp(mean), np.asarray(sigma)
 
@@ -63,6 +65,10 @@ def test_where_the_images_say_nothing_the_prior_stays_and_so_does_the_doubt(lack
     depth, sigma = refined(**lack)
     np.testing.assert_allclose(depth, 3.4, rtol=0.01)
     assert sigma.min() > 0.2
+
+
+def test_without_parallax_the_priors_edges_stay():
+    np.testing.assert_allclose(refined(baseline_m=0.0, prior_m=TRUE)[0], TRUE, rtol=0.01)
 
 
 def test_path_costs_are_those_of_the_cheapest_paths():

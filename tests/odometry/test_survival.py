@@ -8,6 +8,7 @@ from odometry.flights import TOUR_S, Image, render, run, tour
 from scipy.spatial.transform import Rotation
 
 from codevio_jax import Status
+from codevio_jax.odometry.filter_run import FilterRun
 from codevio_jax.sim import PRESETS, simulate_flight
 from codevio_jax.sim.imu import ImuReadings, measure
 from codevio_jax.sim.motion import follow
@@ -54,6 +55,22 @@ def test_a_second_of_darkness_is_coasted_through(clip):
     result = run(darkened(clip, 4, 5))
     assert_survived(result)
     assert result.statuses(4.8, 5) == {Status.COASTING}
+    assert_finite(result)
+
+
+def test_a_filter_that_turns_to_nan_is_lost_and_leaves_no_map_behind(clip, monkeypatch):
+    end_step = FilterRun._end_step
+
+    def spoiled(*arguments):
+        step = end_step(*arguments)
+        if step.time_s > 4.0 and step.tracked.view.keep:
+            step.report.rig.lens[:] = step.report.world_from_cameras[:] = np.nan
+        return step
+
+    monkeypatch.setattr(FilterRun, "_end_step", spoiled)
+    result = run(clip.until(5.0))
+    assert "lost" in result.event_kinds() and result.depth_maps and result.odometry.latest_depth() is None
+    assert all(np.isfinite(item.world_from_camera).all() for item in result.depth_maps)
     assert_finite(result)
 
 

@@ -73,14 +73,16 @@ def refine(prior: LogDepthMap, views: Views) -> LogDepthMap:
     costs += _PRIOR_WEIGHT * jnp.log1p(np.abs(_OFFSETS) / sigma)
     offset = _belief((path_costs(costs, grey) - costs) / _TEMPERATURE, jnp.asarray(_OFFSETS))
 
-    hypotheses = _fine_hypotheses(log_depth + _doubled(offset.mean))
+    gain = _doubled(gain)
+    coarse = log_depth + _doubled(offset.mean)
+    hypotheses = _fine_hypotheses(coarse)
     matches = match_costs(views.fine, warps[:FINE_NEIGHBOURS], jnp.exp(-hypotheses), window=5)
-    fine = _belief(_weighed(matches, _FINE_WEIGHT * _doubled(gain)) + _FINE_PRIOR, hypotheses)
+    fine = _belief(_weighed(matches, _FINE_WEIGHT * gain) + _FINE_PRIOR, hypotheses)
 
     # The paths make any belief narrow. So where a pixel's own matches say nothing, the prior's doubt is put back.
     doubt = prior_sigma * _HALF_EVIDENCE / (_HALF_EVIDENCE + _doubled(evidence))
     variance = _OVERCONFIDENCE * _doubled(offset.variance) + fine.variance + doubt**2
-    return LogDepthMap(fine.mean, jnp.sqrt(variance))
+    return LogDepthMap(coarse + gain * (fine.mean - coarse), jnp.sqrt(variance))
 
 
 def _gain(parallax_px2: Array, prior_sigma: Array) -> Array:

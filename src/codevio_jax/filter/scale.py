@@ -14,7 +14,7 @@ from codevio_jax.filter.probes import NoiseEvidence
 from codevio_jax.filter.state import FilterState
 
 _LANDMARK_WORTH_M = 0.1  # a landmark tells the stretch as well as a clone this far from the window's middle
-_MAX_DISCOUNT = 0.5  # of what is known of the scale, in one update
+_MAX_DISCOUNT = 0.5  # of what is known of the scale. Past it the variance grows linearly, and so stays finite.
 _MIN_STRETCH = -0.7
 _VAGUE_DEPTH_SIGMA = 0.3  # as a share: a landmark known this well has half a say
 

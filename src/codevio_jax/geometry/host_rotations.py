@@ -55,7 +55,8 @@ def tangents(directions: np.ndarray) -> np.ndarray:
 
 
 def pose_matrix(rotation: np.ndarray, position: np.ndarray) -> np.ndarray:
-    pose = np.eye(4)
-    pose[:3, :3] = rotation
-    pose[:3, 3] = position
+    pose = np.zeros((*np.shape(rotation)[:-2], 4, 4))
+    pose[..., :3, :3] = rotation
+    pose[..., :3, 3] = position
+    pose[..., 3, 3] = 1.0
     return pose

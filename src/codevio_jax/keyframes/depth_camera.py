@@ -42,13 +42,12 @@ class DepthCamera:
             usable[cv2.resize(ignored.astype(np.float32), usable.shape[::-1], interpolation=cv2.INTER_AREA) > 0] = 0
         sources = self.sources(Exposure(lens, np.zeros(3)))
         self.sees = cv2.remap(usable, sources, None, cv2.INTER_LINEAR) > 64  # type: ignore[call-overload]
+        self.sees &= _at_pixels(_is_in_field(lens, self._cell_rays)) > 0.999
 
     def sources(self, exposure: Exposure) -> np.ndarray:
         """(height, width, 2): where each of these pixels lies in the image."""
         at_cells = exposure.lens.project(self._cell_rays)
-        at_cells = exposure.lens.project(self._cell_rays - _shutter_sweep(exposure, self._cell_rays, at_cells))
-        at_pixels = cv2.resize(at_cells.astype(np.float32), None, fx=_CELL_PX, fy=_CELL_PX)
-        return at_pixels[_CELL_PX:-_CELL_PX, _CELL_PX:-_CELL_PX]
+        return _at_pixels(exposure.lens.project(self._cell_rays - _shutter_sweep(exposure, self._cell_rays, at_cells)))
 
     def difference_px(self, lens: Camera, other: Camera) -> float:
         """How far apart two lenses put this camera's rays, on average."""
@@ -79,10 +78,23 @@ class DepthCamera:
         return np.column_stack([moved[:, :3] @ np.linalg.inv(to_image), moved[:, 3]]).astype(np.float32)
 
 
+def _at_pixels(at_cells: np.ndarray) -> np.ndarray:
+    """The cells reach one beyond the image on each side."""
+    return cv2.resize(at_cells.astype(np.float32), None, fx=_CELL_PX, fy=_CELL_PX)[
+        _CELL_PX:-_CELL_PX, _CELL_PX:-_CELL_PX
+    ]
+
+
 def _shutter_sweep(exposure: Exposure, rays: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The turning part of `filter.sighting.shutter_pixel`. The rest needs depth, and differs little among images."""
     shares = pixels[..., :1] / exposure.lens.width if exposure.reads_columns else pixels[..., 1:] / exposure.lens.height
     return (shares - 0.5) * np.cross(exposure.turn_in_readout, rays)
+
+
+def _is_in_field(lens: Camera, rays: np.ndarray) -> np.ndarray:
+    """Of rays whose z is 1. Beyond its field a polynomial lens folds back, onto the pixels of other rays."""
+    back = lens.unproject(lens.project(rays))
+    return np.abs(back / back[..., 2:] - rays).max(-1) < 1e-3
 
 
 def _inner_view(camera: Camera) -> tuple[np.ndarray, np.ndarray]:
@@ -95,5 +107,7 @@ def _inner_view(camera: Camera) -> tuple[np.ndarray, np.ndarray]:
             edge = np.insert(along[:, None], axis, side, axis=1) * corner - 0.5
             bearings = camera.unproject(edge)
             bearings = bearings[bearings[:, 2] > 0]
-            bounds[side, axis] = sign * np.min(sign * bearings[:, axis] / bearings[:, 2], initial=_MAX_TANGENT)
+            outward = np.insert(np.tile([0.0, 1.0], (len(along), 1)), axis, sign * _MAX_TANGENT * along, axis=1)
+            reach = _MAX_TANGENT * np.max(along[_is_in_field(camera, outward)], initial=along[1])
+            bounds[side, axis] = sign * np.min(sign * bearings[:, axis] / bearings[:, 2], initial=reach)
     return bounds[0], bounds[1]

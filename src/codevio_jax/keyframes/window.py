@@ -1,7 +1,8 @@
 """A keyframe's life: conditioned on marginalised points, handed to the filter, and refined when it leaves."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from codevio_jax.calibration import Calibration
+from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap
 from codevio_jax.filter import FilterConfig, Keyframe, StepReport
 from codevio_jax.filter import layout as at
@@ -76,7 +78,7 @@ class KeyframeWindow:
         self.clear()
 
     def clear(self) -> None:
-        """Forget the keyframes and points of a filter that has been given up."""
+        """Forget the keyframes and points of an earlier run of the filter."""
         self._lens = self._stated.camera
         self._points = SparsePoints(self._depth_camera)
         self._kept: deque[_Kept] = deque()
@@ -86,6 +88,11 @@ class KeyframeWindow:
         self._newest: tuple[_Open, StepReport] | None = None
         """With the last report that had its clone."""
         self._kept_since = self._config.keyframe_interval
+
+    def abandon(self) -> list[DepthMap]:
+        """`clear`, and give the maps of the keyframes that had left the window."""
+        self.clear()
+        return list(self._leaving.take(all_of_them=True))
 
     def next_for_filter(self) -> Keyframe:
         """What the next frame is to carry."""
@@ -137,9 +144,10 @@ class KeyframeWindow:
             self._begin(tracked, picture, offset_s, report)
 
     def _exposure(self, report: StepReport) -> Exposure:
-        refined = replace(self._lens, intrinsics=tuple(report.rig.lens[at.INTRINSICS]))
-        if self._depth_camera.difference_px(self._lens, refined) > _LENS_STEP_PX:
-            self._lens = refined
+        with suppress(InputError):  # A filter that is about to be given up may hold what is no lens.
+            refined = replace(self._lens, intrinsics=tuple(report.rig.lens[at.INTRINSICS]))
+            if self._depth_camera.difference_px(self._lens, refined) > _LENS_STEP_PX:
+                self._lens = refined
         turn = report.rig.lens[at.READOUT] * np.asarray(report.turn_rate)
         return Exposure(self._lens, turn_in_readout=turn, reads_columns=self._stated.reads_columns)
 
@@ -167,10 +175,10 @@ class KeyframeWindow:
         if self._open and self._open[0].question.clone == oldest.clone:
             self._close(self._open.popleft(), report)
         for keyframe in self._open:
-            keyframe.earlier.append(_neighbour(oldest, keyframe, report))
+            keyframe.earlier.extend(_neighbours([oldest], keyframe, report))
 
     def _close(self, keyframe: _Open, report: StepReport) -> None:
-        candidates = [*keyframe.earlier, *(_neighbour(later, keyframe, report) for later in self._kept)]
+        candidates = [*keyframe.earlier, *_neighbours(self._kept, keyframe, report)]
         learned = self._learned(keyframe.question, report)
         maps = self._maps
         self._leaving.put(lambda: maps.refined(keyframe.answer(), learned, candidates))
@@ -205,10 +213,12 @@ def _for_filter(answer: Answer) -> Keyframe:
     )
 
 
-def _neighbour(kept: _Kept, keyframe: _Open, report: StepReport) -> Neighbour:
-    world_from_neighbour = _world_from_camera(report, kept.clone)
-    world_from_keyframe = _world_from_camera(report, keyframe.question.clone)
-    return Neighbour(kept.picture, np.linalg.solve(world_from_neighbour, world_from_keyframe))
+def _neighbours(kept: Sequence[_Kept], keyframe: _Open, report: StepReport) -> list[Neighbour]:
+    poses = report.world_from_cameras[[item.clone for item in kept]]
+    from_keyframe = np.linalg.solve(
+        pose_matrix(poses[..., :3], poses[..., 3]), _world_from_camera(report, keyframe.question.clone)
+    )
+    return [Neighbour(item.picture, pose) for item, pose in zip(kept, from_keyframe, strict=True)]
 
 
 def _world_from_camera(report: StepReport, clone: int) -> np.ndarray:

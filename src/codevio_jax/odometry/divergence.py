@@ -55,6 +55,10 @@ def examine(symptoms: Symptoms, time_s: float, report: StepReport, is_clock_know
     return symptoms, _fault(symptoms, report, may_be_the_clock)
 
 
+def is_finite(report: StepReport) -> bool:
+    return bool(np.isfinite(report.covariance.sum() + report.world_from_cameras.sum() + report.rig.lens.sum()))
+
+
 def _after(symptoms: Symptoms, time_s: float, report: StepReport) -> Symptoms:
     update = report.update
     earlier = (gate for gate in symptoms.gates if gate.time_s >= time_s - _SLOW_TEST.span_s)
@@ -70,7 +74,7 @@ def _after(symptoms: Symptoms, time_s: float, report: StepReport) -> Symptoms:
 
 def _fault(symptoms: Symptoms, report: StepReport, may_be_the_clock: bool) -> str | None:
     navigation = report.navigation
-    if not np.isfinite(report.covariance.sum() + report.world_from_cameras.sum() + report.rig.lens.sum()):
+    if not is_finite(report):
         return "the filter's numbers are no longer finite"
     was_knocked = symptoms.is_suspect and np.linalg.norm(navigation.velocity - symptoms.good_velocity) > _KNOCK_M_S
     if was_knocked or (not may_be_the_clock and _SLOW_TEST.fails(symptoms.gates)):

@@ -103,6 +103,12 @@ class FilterRun:
         self._reached_s = tracked.time_s + offset_s
         return partial(self._end_step, tracked, offset_s, report)
 
+    def accept(self, step: Step) -> None:
+        """Hand a step that was found sound to the keyframes."""
+        if keyframes := self._machinery.keyframes:
+            with self._machinery.stopwatch.time("depth"):
+                keyframes.observe(step.tracked, step.offset_s, step.report)
+
     def _frame(self, tracked: TrackedImage, offset_s: float) -> Frame:
         machinery = self._machinery
         config = machinery.config
@@ -133,9 +139,6 @@ class FilterRun:
         with machinery.stopwatch.time("filter"):
             step = Step(tracked, offset_s, report())
         machinery.noise.learn(step.time_s, step.report.update.imu_noise)
-        if machinery.keyframes:
-            with machinery.stopwatch.time("depth"):
-                machinery.keyframes.observe(tracked, offset_s, step.report)
         self.recent_steps.append(step)
         while self.recent_steps[0].time_s < step.time_s - REWIND_S:
             self.recent_steps.popleft()

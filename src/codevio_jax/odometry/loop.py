@@ -117,6 +117,7 @@ class ImageLoop:
         if fault:
             return self._give_up(step, fault, was_starting=bool(start_kind))
         self._mode = replace(tracking, symptoms=symptoms)
+        tracking.run.accept(step)
         tracking.evidence.weigh(step.time_s + step.offset_s, step.report)
         self._learn_from(step)
         return self.publisher.tracked(step, self._take_depth_maps(), start_kind)
@@ -126,7 +127,7 @@ class ImageLoop:
 
     def latest_depth(self) -> DepthMap | None:
         keyframes = self._machinery.keyframes
-        return keyframes.latest_depth() if keyframes else None
+        return keyframes.latest_depth() if keyframes and isinstance(self._mode, Tracking) else None
 
     def finish(self) -> list[Estimate]:
         keyframes = self._machinery.keyframes
@@ -179,7 +180,9 @@ class ImageLoop:
         self._noise.forget()
         run = FilterRun(self._machinery, replay.start, self.clock.calibration, first_s=replay.images[0].time_s)
         for tracked in earlier:
-            run.begin_step(tracked, self.clock.offset_s)()
+            step = run.begin_step(tracked, self.clock.offset_s)()
+            if divergence.is_finite(step.report):
+                run.accept(step)
         return self._begin_step(now, Tracking(run, divergence.Symptoms(), Evidence(self.clock.calibration, self._log)))
 
     def _give_up(self, step: Step, fault: str, was_starting: bool) -> list[Estimate]:
@@ -187,11 +190,10 @@ class ImageLoop:
         self._mode = Waiting() if last_good is None else Lost(last_good)
         self._gyro_bias = np.zeros(3)
         self._starter.forget_before(step.time_s)
-        if self._machinery.keyframes:
-            self._machinery.keyframes.clear()
+        depth_maps = self._machinery.keyframes.abandon() if self._machinery.keyframes else []
         if was_starting:
             return self._wait(step.tracked, f"a start failed: {fault}")
-        self.publisher.lost(step, fault)
+        self.publisher.lost(step, fault, depth_maps)
         return self._wait(step.tracked, "")
 
     def _learn_from(self, step: Step) -> None:

@@ -73,7 +73,9 @@ class Publisher:
         self._log.note(_LOST, min(self._sent_s, now_s), now_s, repaired=False, remark=self._fault)
         return self._send(estimate, now_s)
 
-    def lost(self, step: Step, fault: str) -> None:
+    def lost(self, step: Step, fault: str, depth_maps: Sequence[DepthMap]) -> None:
+        """The maps are of keyframes that left the window before this step."""
+        self._unsent += depth_maps
         self._note(step.tracked.image, step.offset_s, "lost", fault)
         self._fault = fault
         elapsed_s = self._elapsed_s(step.tracked.image)
