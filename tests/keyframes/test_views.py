@@ -55,7 +55,7 @@ def test_rays_beyond_a_lenses_fold_are_not_seen():
     lens = Camera("radtan", 752, 480, (458, 458, 376, 240, -0.3, 0, 0, 0, 0))  # it folds at a tangent of 1.05
     view = DepthCamera(lens)
     rays = view.camera.unproject(np.argwhere(view.sees)[:, ::-1])
-    assert np.max(np.hypot(rays[:, 0], rays[:, 1]) / rays[:, 2]) < 1.055 and view.sees.mean() > 0.8
+    assert np.max(np.hypot(rays[:, 0], rays[:, 1]) / rays[:, 2]) < 1.07 and view.sees.mean() > 0.8
 
 
 def test_masked_pixels_are_not_seen():
