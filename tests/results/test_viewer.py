@@ -19,7 +19,8 @@ def rerun():
 
 def logged(rerun, path, entity, column):
     """What the file holds of one component, oldest first."""
-    chunks = rerun.chunk.RrdReader(path).stream()
+    readers = rerun.chunk if hasattr(rerun, "chunk") else rerun.experimental  # where older releases keep them
+    chunks = readers.RrdReader(path).stream()
     rows = [row for chunk in chunks if chunk.entity_path == entity for row in chunk.to_record_batch().to_pylist()]
     return [row[column] for row in sorted((row for row in rows if row.get(column)), key=lambda row: row["time"])]
 
