@@ -12,7 +12,7 @@ from codevio_jax.recordings import ImageSample
 from codevio_jax.results import RunWriter
 from codevio_jax.smoother.logbook import Logbook
 
-COLUMNS = "Recording, Start, First pose, Poses, Lost, ATE m, ATE deg, Maps, Zero code, Updated, Final, δ1, Scale, Map"
+COLUMNS = "Recording, Start, First pose, Poses, Lost, ATE m, ATE deg, Maps, Zero code, Updated, Final, δ1, Scale, Mesh"
 COLUMNS += ", Trust, Findings, Refined ATE m, Loops, Refining s"
 
 
@@ -43,12 +43,12 @@ def refined_cells(refined: dict | None, scores: Scores) -> list[str]:
 
 
 def depth_cells(scores: Scores) -> list[str]:
-    """RMSE in metres with no factor removed, and the map's accuracy and coverage."""
+    """RMSE in metres with no factor removed, and the mesh's accuracy and coverage."""
     if not scores.depth:
         return [""] * 6
     rows = scores.depth.rows
     figures = [*(rows[name].as_is.rmse for name in ("zero_code", "updated_code", "depth")), rows["depth"].as_is.delta1]
-    of_map = f"{scores.map.accuracy:.0%} / {scores.map.coverage:.0%}" if scores.map else ""
+    of_map = f"{scores.mesh.accuracy:.0%} / {scores.mesh.coverage:.0%}" if scores.mesh else ""
     return [*(f"{figure:.3f}" for figure in (*figures, scores.depth.scale)), of_map]
 
 

@@ -68,7 +68,7 @@ def test_a_run_writes_every_file_and_scores_itself(whole):
     assert summary["poses"] == len(trajectory_lines(whole)) >= summary["frames"] - 10
     assert summary["scores"]["poses"]["ate_m"] < 0.03 and summary["scores"]["depth"]["scale"] == pytest.approx(1, 0.1)
     assert {"tracking", "filter", "depth", "reading", "writing"} <= summary["timings"]["per_frame_ms"].keys()
-    assert (whole / "map.ply").is_file() and (whole / "report.html").is_file()
+    assert all((whole / name).is_file() for name in ("map.ply", "mesh.ply", "report.html"))
     assert not (whole / "depth_zero_code").exists()
     stamps_ns = read_tum(whole / "keyframes.txt").times_ns
     assert len(stamps_ns) == summary["depth_maps"] >= 8
@@ -237,7 +237,8 @@ def test_refining_adds_its_files_and_leaves_the_filters_own(recording, whole, tm
         assert 0 < np.abs(own.positions - refined.positions).max() < 0.1
     assert summary["refined"]["status"] == "done" and summary["loops"] == 0 and summary["trust"] == "good"
     assert summary["refined"]["scores"]["poses"]["ate_m"] < 0.01 and summary["scores"]["map"]["accuracy"] > 0.8
-    assert (tmp_path / "map.ply").read_bytes() != (whole / "map.ply").read_bytes()
+    assert summary["scores"]["mesh"]["accuracy"] > 0.8
+    assert all((tmp_path / name).read_bytes() != (whole / name).read_bytes() for name in ("map.ply", "mesh.ply"))
     assert "Refined poses" in capsys.readouterr().out and '"name":"refined"' in (tmp_path / "report.html").read_text()
     assert "refined" not in run(recording, tmp_path, "--overwrite", "--no-depth", "--end", 2)
     assert not list(tmp_path.glob("*_refined.txt"))

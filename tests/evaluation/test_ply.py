@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+import trimesh
 
 from codevio_jax.errors import InputError
-from codevio_jax.evaluation.ply import parse_points
+from codevio_jax.evaluation.ply import parse_points, parse_triangles
 
 POINTS = np.array([[1.5, -2, 3], [4, 5e-3, 6]], np.float32)
 ASCII = """ply
@@ -68,3 +69,26 @@ def test_every_form_gives_the_same_points(content):
 def test_a_broken_file_is_named_with_the_cause(content, cause):
     with pytest.raises(InputError, match=rf"cloud\.ply.*{cause}"):
         parse_points(content, "cloud.ply")
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "binary"])
+def test_a_mesh_that_another_library_saved_gives_its_triangles(encoding):
+    box = trimesh.creation.box((1, 2, 3))
+    box.visual.face_colors = (10, 20, 30, 255)
+    content = box.export(file_type="ply", encoding=encoding)
+    np.testing.assert_allclose(parse_triangles(content, "mesh.ply"), box.triangles)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (binary("little", "<"), "no faces"),
+        (ASCII.replace("3 0 1 2", "4 0 1 2 0").encode(), "not all its faces are triangles"),
+        (ASCII.replace("3 0 1 2", "3 0 1 3").encode(), "a vertex that is not there"),
+        (ASCII.replace("face 1", "face 2").encode(), "ends before the 2 faces"),
+    ],
+    ids=range(4),
+)
+def test_a_broken_mesh_is_named_with_the_cause(content, cause):
+    with pytest.raises(InputError, match=rf"mesh\.ply.*{cause}"):
+        parse_triangles(content, "mesh.ply")

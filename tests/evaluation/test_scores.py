@@ -7,6 +7,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
+import trimesh
 from scipy.spatial.transform import Rotation
 
 from codevio_jax.calibration import Camera
@@ -142,6 +143,21 @@ def test_a_map_loses_accuracy_by_false_points_and_coverage_by_holes(run, recordi
     floor_only = evaluate_run(run, truth, max_keyframes=4).map
     assert floor_only.accuracy > 0.99
     assert 0.1 < floor_only.coverage < 0.6
+    assert floor_only.coverage == pytest.approx(evaluate_run(run, truth).map.coverage, abs=0.015)
+
+
+def test_a_mesh_is_scored_by_its_area_and_not_by_its_vertices(run, recording, seen_points):
+    """A few large triangles on the floor, and as much area again in many small ones, far above it."""
+    floor = seen_points[seen_points[:, 2] < 1e-6]
+    cell_m = 0.2
+    cells, counts = np.unique(np.floor(floor[:, :2] / cell_m), axis=0, return_counts=True)
+    corners = cell_m * (np.pad(cells[counts > 20], ((0, 0), (0, 1)))[:, None] + [[0, 0, 0], [1, 0, 0], [0, 1, 0]])
+    true = trimesh.Trimesh(**trimesh.triangles.to_kwargs(corners))
+    false = true.subdivide().subdivide().apply_translation([0, 0, 10])
+    (true + false).apply_transform(RUN_FROM_TRUTH).export(run / "mesh.ply")
+    scores = evaluate_run(run, recording)
+    assert scores.mesh.accuracy == pytest.approx(0.5, abs=0.02) and 0.03 < scores.mesh.coverage < 0.6
+    assert scores.map is None and "Mesh:" in scores.text() and scores.as_dict()["mesh"]["points"] > 1000
 
 
 @pytest.mark.parametrize(("height_m", "accuracy"), [(0.08, 1), (0.11, 0)])

@@ -44,12 +44,14 @@ def estimate(time_ns, world_from_imu, depth_maps=(), status=Status.TRACKING, cal
     return Estimate(time_ns, time_ns, status, world_from_imu, covariance, *zeros, calibration, 150, 40, depth_maps)
 
 
-def slide(frames, keyframe_every=5):
+def slide(frames, keyframe_every=5, colour=None):
     """Estimates of a camera that moves along a wall, 2 m away, by 2 cm an image."""
+    picture = None if colour is None else np.full((48, 64, 3), colour, np.uint8)
     for index in range(frames):
         time_ns, moved = START_NS + index * 50_000_000, pose((0.02 * index, 0, 0))
         is_keyframe = keyframe_every and index % keyframe_every == 0
-        yield estimate(time_ns, moved, (depth_map(world_from_camera=moved, time_ns=time_ns),) if is_keyframe else ())
+        maps = (depth_map(world_from_camera=moved, time_ns=time_ns, colour=picture),) if is_keyframe else ()
+        yield estimate(time_ns, moved, maps)
 
 
 def write_run(out, estimates, truth=None, summary=None, **options):

@@ -15,13 +15,13 @@
     return [before, read()];
   }
 
-  async function pointsSeenFromBelow() {
+  async function trianglesSeenFromBelow() {
     const scene = document.getElementById("scene");
     if (!document.getElementById("cutaway").checkVisibility()) return null;
     document.getElementById("cutaway").click();
     await Plotly.relayout(scene, { "scene.camera.eye": { x: 1, y: 0, z: -2 } });
     await new Promise((resume) => setTimeout(resume, 600));
-    return scene.data[0].x.length;
+    return scene.data[0].i.length;
   }
 
   async function look() {
@@ -39,8 +39,9 @@
       uploadButton: all(".modebar-btn").some((button) => /share|cloud/i.test(button.dataset.title)),
       panels: texts("#panels h3"),
       keyframeLabels: beforeAndAfterClick("next", () => texts("#keyframe-label")[0]),
-      mapPoints: beforeAndAfterClick("cutaway", () => document.getElementById("scene").data[0].x.length),
-      fromBelow: await pointsSeenFromBelow(),
+      triangles: beforeAndAfterClick("cutaway", () => document.getElementById("scene").data[0].i.length),
+      colour: document.getElementById("scene").data[0].vertexcolor?.[0],
+      fromBelow: await trianglesSeenFromBelow(),
       problems,
     });
   }

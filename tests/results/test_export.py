@@ -33,6 +33,16 @@ def test_a_tum_reader_finds_the_wall_where_the_camera_saw_it(run):
     np.testing.assert_allclose(Rotation.from_quat(row[4:]).apply(point) + row[1:4], [3, 2.26, 2.66], atol=1e-6)
 
 
+def test_colour_is_exported_and_replaced_with_its_run(tmp_path):
+    write_run(tmp_path, slide(1, colour=(200, 100, 30)))
+    assert main(["export", str(tmp_path)]) == 0
+    (path,) = (tmp_path / "tum-rgbd" / "rgb").iterdir()
+    np.testing.assert_allclose(cv2.imread(str(path))[5, 5], [30, 100, 200], atol=2)
+    assert cv2.imread(str(tmp_path / "images" / f"{START_NS}.png"), cv2.IMREAD_UNCHANGED).shape == (48, 64)
+    write_run(tmp_path, slide(1), overwrite=True)
+    assert not (tmp_path / "colour").exists()
+
+
 def test_uncertain_depth_can_be_left_out(run, tmp_path):
     (tmp_path / "empty").mkdir()
     assert main(["export", str(run), "--out", str(tmp_path / "empty"), "--max-sigma", "0.1"]) == 0

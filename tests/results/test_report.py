@@ -13,10 +13,11 @@ from results.made_up_runs import START_NS, depth_map, estimate, pose, slide, wri
 
 from codevio_jax.calibration import Camera
 from codevio_jax.estimates import Event, Status
-from codevio_jax.mapping import PointCloud
+from codevio_jax.mapping import Mesh
 from codevio_jax.results import RunSummary
 from codevio_jax.results.history import History
 from codevio_jax.results.report import Content, render_report
+from codevio_jax.results.report.content import _MAX_VERTICES
 from codevio_jax.results.scoring import Comparison
 
 MARKUP = '</script><img src=x onerror="window.ran=1"><b>$data & co</b>'
@@ -105,21 +106,23 @@ def test_unreadable_ground_truth_is_a_warning_and_the_run_is_kept(tmp_path, capl
 
 def test_the_worst_long_run_stays_under_15_mb(tmp_path):
     scores = write_run(tmp_path / "run", slide(2, None), write_truth(tmp_path / "flight", np.eye(3))).scores
-    rng, history, camera = np.random.default_rng(0), History(), Camera.pinhole(224, 224, 130, 200, 112, 112)
+    rng, history, camera = np.random.default_rng(0), History(), Camera.pinhole(272, 272, 130, 200, 136, 136)
     for index, numbers in enumerate(rng.uniform(-900, 900, (2000, 3, 3))):
         item = estimate(index * 10**9, pose(numbers[0]), status=(Status.STILL, Status.LOST)[index % 2])
         history.add(replace(item, gyro_bias=numbers[1], accel_bias=numbers[2], covariance=np.eye(6) * index))
-    depth, points = rng.uniform(1, 9, (224, 224)), rng.uniform(1, 223, (1000, 3))
+    depth, points = rng.uniform(1, 9, (272, 272)), rng.uniform(1, 223, (1000, 3))
     noise = {"image": (28 * depth).astype(np.uint8), "depth_updated_code": depth.T, "tracked_points": points}
     keyframe = depth_map(depth, 0.5, camera=camera, input_points=points, **noise)
     for _ in range(20 * 2**10):  # a count at which the selection is at its largest
         history.keyframes.offer(keyframe)
-    cloud = PointCloud(*rng.random((2, 500_000, 3)), rng.integers(256, size=500_000), rng.random(500_000))
+    size = _MAX_VERTICES  # the largest mesh that is shown as it is
+    colours = rng.integers(256, size=(size, 3), dtype=np.uint8)
+    mesh = Mesh(rng.random((size, 3)), colours, rng.random(size), rng.integers(size, size=(2 * size, 3)))
     events = [Event(index * 10**9, "restarted", '"' * 2000) for index in range(2000)]
     summary = RunSummary("x" * 10**7, {}, events, {"all": 1}, 1, 1, ['"' * 10_000] * 1000)
     comparison = Comparison(scores, rng.random((2000, 3)), rng.random((2000, 6)), [depth[::-1]] * 20)
     assert len(history.keyframes.items) == 20
-    assert len(render_report(Content(summary, history, cloud, comparison))) < 15e6
+    assert len(render_report(Content(summary, history, mesh, comparison))) < 15e6
 
 
 def test_the_history_of_a_long_run_is_small_but_spans_it_all():
@@ -150,7 +153,8 @@ def in_chromium(report, scratch):
 def test_the_page_draws_offline_and_keeps_users_text_as_text(tmp_path):
     truth = write_truth(tmp_path / "flight", [(0.02 * i, 0, 0) for i in range(20)])
     summary = {"name": MARKUP, "warnings": [MARKUP], "timings_ms": {MARKUP: 1.0}}
-    outcome = write_run(tmp_path / "run", slide(20), truth, summary | {"events": [Event(START_NS, "start", MARKUP)]})
+    summary["events"] = [Event(START_NS, "start", MARKUP)]
+    outcome = write_run(tmp_path / "run", slide(20, colour=(255, 255, 0)), truth, summary)
     page = in_chromium(outcome.report, tmp_path)
     assert page["problems"] == [] and page["requests"] == 0 and not page["markupRan"]
     assert page["name"] == page["stage"] == MARKUP and page["listed"] == [MARKUP, f"0.0 s: start ({MARKUP})"]
@@ -159,8 +163,8 @@ def test_the_page_draws_offline_and_keeps_users_text_as_text(tmp_path):
     assert page["panels"] == ["Image", "Zero code", "Updated code", "Sigma"]
     assert page["keyframeLabels"] == ["3 of 4, at 0.5 s", "4 of 4, at 0.8 s"]
     # The wall faces down, so it is cut away for a viewer above it until the box is unticked.
-    assert page["mapPoints"] == [0, outcome.map_points]
-    assert page["fromBelow"] == outcome.map_points
+    assert page["triangles"] == [0, outcome.mesh_triangles]
+    assert page["fromBelow"] == outcome.mesh_triangles and page["colour"] == "rgb(255,255,24)"
 
 
 def test_the_page_draws_without_depth_or_truth(tmp_path):

@@ -30,7 +30,7 @@ def test_a_saved_view_holds_the_run(rerun, tmp_path):
     outcome, path = write_run(tmp_path, slide(120), view=LiveView(window=False, rrd=True)), tmp_path / "view.rrd"
     assert len(logged(rerun, path, "/keyframe/depth", "DepthImage:buffer")) == outcome.depth_maps
     assert logged(rerun, path, "/plots/features", "Scalars:scalars") == [[150, 40]] * 120
-    assert len(logged(rerun, path, "/world/map", "Points3D:positions")[-1]) == outcome.map_points > 0
+    assert len(logged(rerun, path, "/world/map", "Mesh3D:vertex_positions")[-1]) == outcome.map_points > 0
     np.testing.assert_allclose(logged(rerun, path, "/world/path/1", "LineStrips3D:strips")[-1][0][-1], [2.38, 0, 0])
     write_run(tmp_path, slide(1), overwrite=True)
     assert not path.exists()

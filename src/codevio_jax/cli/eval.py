@@ -23,7 +23,7 @@ class _Options:
     align: Alignment = "posyaw"
     """What is fitted before poses are compared: position and yaw, a rigid motion, or that and a scale."""
     max_keyframes: int | None = None
-    """Score depth and the map from at most this many evenly spread views. 0 scores poses only."""
+    """Score depth on at most this many evenly spread keyframes, and the map on samples. 0 scores poses only."""
     json: bool = False
     """Print one JSON object instead of text."""
 

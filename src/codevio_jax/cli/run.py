@@ -74,7 +74,8 @@ def _closing_summary(summary: RunSummary, outcome: RunOutcome) -> str:
         f"in {summary.wall_s:.1f} s ({1000 * summary.wall_s / summary.frames:.1f} ms an image)."
     ]
     if outcome.depth_maps:
-        lines.append(f"{outcome.depth_maps} depth maps, fused into {outcome.map_points:,} points.")
+        fused = f"{outcome.map_points:,} points and {outcome.mesh_triangles:,} triangles"
+        lines.append(f"{outcome.depth_maps} depth maps, fused into {fused}.")
     if lost := Counter(event.kind for event in summary.events)["lost"]:
         lines.append(f"Tracking was lost {'once' if lost == 1 else f'{lost} times'}: the trajectory has breaks.")
     if summary.refined and summary.refined["status"] == "done":

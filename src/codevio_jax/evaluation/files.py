@@ -9,7 +9,7 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.errors import InputError
-from codevio_jax.evaluation.ply import parse_points
+from codevio_jax.evaluation.ply import parse_points, parse_triangles
 from codevio_jax.evaluation.poses import nearest
 from codevio_jax.recordings import read_tum
 from codevio_jax.recordings.images import UnreadableImageError, decode_image
@@ -73,6 +73,11 @@ def read_depth(path: AnyPath, camera: Camera) -> np.ndarray:
 def read_cloud(path: AnyPath) -> np.ndarray:
     """(N, 3) float32."""
     return parse_points(_read_bytes(path), str(path))
+
+
+def read_triangles(path: AnyPath) -> np.ndarray:
+    """(M, 3, 3) float32: each triangle's corners."""
+    return parse_triangles(_read_bytes(path), str(path))
 
 
 def evenly_spread(stamps_ns: np.ndarray, most: int | None) -> list[int]:

@@ -1,12 +1,11 @@
-"""Scores a fused map: how much of it is true, and how much of the truth it holds."""
+"""Scores a fused map, cloud or mesh: how much of it is true, and how much of the truth it holds."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from codevio_jax.evaluation.files import evenly_spread
 from codevio_jax.evaluation.reference import DepthImages, ProjectedCloud
 
 TOLERANCE_M = 0.10
@@ -16,6 +15,7 @@ _SEEN_VOXEL_M = 0.05
 _SURFACE_VOXEL_M = 0.025
 _VIEWS_PER_MERGE = 32
 _EXACT_KD_TREE = 4  # FLANN_INDEX_KDTREE_SINGLE
+_SAMPLE_AREA_M2, _MAX_SAMPLES = _SURFACE_VOXEL_M**2, 2_000_000
 _BOUNDED_QUERIES = 20_000  # gives a share to within 0.7 %, 19 times in 20
 
 
@@ -24,6 +24,7 @@ class MapScores:
     """Shares from 0 to 1."""
 
     points: int
+    """A cloud's own, or those spread over a mesh."""
     accuracy: float
     """Of the map's points, those within 10 cm of a true surface."""
     coverage: float
@@ -34,46 +35,87 @@ class MapScores:
     """Whether the cost was bounded, so that the shares come from random samples of the points."""
 
 
-def score_map(
-    points: np.ndarray,
-    reference: DepthImages | ProjectedCloud,
-    cloud: np.ndarray | None,
-    span_ns: tuple[int, int],
-    most_views: int | None,
-) -> MapScores | None:
-    """`points` (N, 3) are in the truth's world. None if the camera saw nothing true within range in `span_ns`."""
-    first_ns, last_ns = span_ns
-    all_times_ns = reference.view_times_ns(first_ns, last_ns, _VIEW_PERIOD_NS)
-    times_ns = evenly_spread(all_times_ns, most_views)
-    seen = _thinned(_views(reference, times_ns, RANGE_M), _SEEN_VOXEL_M)
-    if not len(seen):
-        return None
-    # A surface made from only some of the views would have holes, and count true points as wrong.
-    surface = _thinned(_views(reference, all_times_ns.tolist(), np.inf), _SURFACE_VOXEL_M) if cloud is None else cloud
-    most = None if most_views is None else _BOUNDED_QUERIES
-    sampled = most is not None and max(len(points), len(seen)) > most
-    accuracy = _share_near(points, surface, most)
-    coverage = _share_near(seen, points, most)
-    return MapScores(points=len(points), accuracy=accuracy, coverage=coverage, views=len(times_ns), sampled=sampled)
+@dataclass(frozen=True, eq=False)
+class TrueSurfaces:
+    """What a map is held against. Points are (N, 3) in the truth's world."""
+
+    surface: np.ndarray
+    seen: np.ndarray
+    """What the camera saw within range."""
+    views: int
+    bounded: bool
+    """Whether to save time by scoring samples."""
+
+    @classmethod
+    def of(
+        cls, reference: DepthImages | ProjectedCloud, cloud: np.ndarray | None, span_ns: tuple[int, int], bounded: bool
+    ) -> "TrueSurfaces":
+        """Every view counts even if `bounded`: a few would miss what was only glimpsed, and flatter the coverage."""
+        if bounded and cloud is not None and isinstance(reference, ProjectedCloud):
+            thinned = _OnePerVoxel(_SURFACE_VOXEL_M)
+            thinned.add(cloud.T)
+            reference = reference.with_points(thinned.points())
+        times_ns = reference.view_times_ns(*span_ns, _VIEW_PERIOD_NS).tolist()
+        seen = _OnePerVoxel(_SEEN_VOXEL_M)
+        surface = _OnePerVoxel(_SURFACE_VOXEL_M)
+        for points, pose in map(reference.view, times_ns):
+            in_world = pose[:3, :3] @ points.T + pose[:3, 3:]
+            seen.add(in_world.compress(np.einsum("ni,ni->n", points, points) <= RANGE_M**2, axis=1))
+            if cloud is None:
+                surface.add(in_world)
+        return cls(
+            surface=surface.points() if cloud is None else cloud,
+            seen=seen.points(),
+            views=len(times_ns),
+            bounded=bounded,
+        )
+
+    def score(self, points: np.ndarray) -> MapScores:
+        most = _BOUNDED_QUERIES if self.bounded else None
+        return MapScores(
+            points=len(points),
+            accuracy=_share_near(points, self.surface, most),
+            coverage=_share_near(self.seen, points, most),
+            views=self.views,
+            sampled=most is not None and max(len(points), len(self.seen)) > most,
+        )
 
 
-def _views(reference: DepthImages | ProjectedCloud, times_ns: list[int], range_m: float) -> Iterator[np.ndarray]:
-    for points, pose in map(reference.view, times_ns):
-        yield points[np.einsum("ni,ni->n", points, points) <= range_m**2] @ pose[:3, :3].T + pose[:3, 3]
+def points_on(triangles: np.ndarray) -> np.ndarray:
+    """Points (N, 3) spread evenly by area over triangles (M, 3, 3), and the same each time."""
+    origins = triangles[:, 0]
+    sides = triangles[:, 1:].astype(float) - origins[:, None]
+    areas_m2 = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) / 2
+    total_m2 = areas_m2.sum()
+    count = min(math.ceil(total_m2 / _SAMPLE_AREA_M2), _MAX_SAMPLES)
+    chosen = np.searchsorted(np.cumsum(areas_m2), (np.arange(count) + 0.5) / max(count, 1) * total_m2)
+    shares = np.random.default_rng(0).random((count, 2))
+    shares = np.where(shares.sum(axis=1, keepdims=True) > 1, 1 - shares, shares)  # The parallelogram's other half.
+    return origins[chosen] + np.einsum("nk,nki->ni", shares, sides[chosen])
 
 
-def _thinned(views: Iterator[np.ndarray], voxel_m: float) -> np.ndarray:
-    """One point to a voxel, so that a surface counts by its area and not by how long it was looked at."""
+class _OnePerVoxel:
+    """Keeps each voxel's first point, so that a surface counts by its area and not by how long it was looked at."""
 
-    def merged(parts: list[np.ndarray]) -> np.ndarray:
-        points = np.concatenate(parts)
-        x, y, z = np.floor(points.T / voxel_m).astype(np.int64)
-        return points[np.unique((x << 42) + (y << 21) + z, return_index=True)[1]]
+    def __init__(self, voxel_m: float) -> None:
+        self._voxel_m = voxel_m
+        self._parts = [np.empty((3, 0), np.float32)]
 
-    parts = [np.empty((0, 3))]
-    for view in views:
-        parts = [merged([*parts, view])] if len(parts) == _VIEWS_PER_MERGE else [*parts, view]
-    return merged(parts)
+    def add(self, points: np.ndarray) -> None:
+        """Of (3, N). Neighbouring pixels mostly share a voxel, and dropping those at once spares sorting them."""
+        keys = self._keys(points)
+        self._parts.append(points.compress(np.diff(keys, prepend=keys[:1] - 1) != 0, axis=1))
+        if len(self._parts) > _VIEWS_PER_MERGE:
+            self._parts = [self.points().T]
+
+    def points(self) -> np.ndarray:
+        """(N, 3)."""
+        points = np.hstack(self._parts)
+        return points.take(np.unique(self._keys(points), return_index=True)[1], axis=1).T
+
+    def _keys(self, points: np.ndarray) -> np.ndarray:
+        x, y, z = np.floor(points / self._voxel_m).astype(np.int64)
+        return (x << 42) + (y << 21) + z
 
 
 def _share_near(queries: np.ndarray, targets: np.ndarray, most: int | None) -> float:

@@ -93,6 +93,9 @@ class ProjectedCloud:
         self._least_forward = _least_forward(calibration.camera)
         self._map = lru_cache(_CACHED_VIEWS)(self._project)
 
+    def with_points(self, points: np.ndarray) -> "ProjectedCloud":
+        return ProjectedCloud(points, self._truth, self._calibration, self._pinhole)
+
     def covers(self, stamps_ns: np.ndarray) -> np.ndarray:
         return poses_at(self._truth, stamps_ns + self._offset_ns).sound
 

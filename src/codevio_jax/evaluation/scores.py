@@ -9,8 +9,8 @@ import numpy as np
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation.alignment import Alignment, align
 from codevio_jax.evaluation.depth import DepthScores, score_depth
-from codevio_jax.evaluation.files import find_keyframes, read_cloud
-from codevio_jax.evaluation.maps import RANGE_M, TOLERANCE_M, MapScores, score_map
+from codevio_jax.evaluation.files import find_keyframes, read_cloud, read_triangles
+from codevio_jax.evaluation.maps import RANGE_M, TOLERANCE_M, MapScores, TrueSurfaces, points_on
 from codevio_jax.evaluation.metrics import DepthMetrics
 from codevio_jax.evaluation.poses import RPE_INTERVAL_S, PoseErrors, pose_errors
 from codevio_jax.evaluation.reference import DepthImages, ProjectedCloud, TrueScene
@@ -45,7 +45,7 @@ class PoseScores:
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """What `evaluate_run` found. `depth` and `map` are None where the run or the recording lacks them."""
+    """What `evaluate_run` found. `depth`, `map` and `mesh` are None where the run or the recording lacks them."""
 
     poses: PoseScores
     errors: PoseErrors
@@ -57,6 +57,8 @@ class Scores:
     _reference: DepthImages | ProjectedCloud | None = field(default=None, repr=False)
     refined: PoseScores | None = None
     """Of `trajectory_refined.txt`, if the run has one. The map is then aligned by that."""
+    mesh: MapScores | None = None
+    """Of `mesh.ply`, as `map` is of `map.ply`."""
 
     def reference_depth(self, stamp_ns: int) -> np.ndarray | None:
         """A keyframe's true depth in the run's depth camera, in metres and 0 where unknown; None if it has none."""
@@ -66,7 +68,7 @@ class Scores:
 
     def as_dict(self) -> dict[str, Any]:
         """In JSON's types."""
-        parts = {"poses": self.poses, "depth": self.depth, "map": self.map}
+        parts = {"poses": self.poses, "depth": self.depth, "map": self.map, "mesh": self.mesh}
         fields = {name: part and asdict(part) for name, part in parts.items()}
         fields |= {"refined": asdict(self.refined)} if self.refined else {}
         return {"format_version": _FORMAT_VERSION, **fields, "notes": list(self.notes)}
@@ -74,7 +76,8 @@ class Scores:
     def text(self) -> str:
         """For a terminal."""
         refined = ["Refined poses", *_pose_lines(self.refined)[1:]] if self.refined else []
-        sections = [_pose_lines(self.poses), refined, _depth_lines(self.depth), _map_lines(self.map), self.notes]
+        maps = [_map_lines("Map", "points", self.map), _map_lines("Mesh", "points spread by area", self.mesh)]
+        sections = [_pose_lines(self.poses), refined, _depth_lines(self.depth), *maps, self.notes]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -84,7 +87,7 @@ def evaluate_run(
     """Score the folder that `codevio run` wrote against a recording's ground truth.
 
     Either path may instead be a TUM trajectory, and then only poses are scored. `max_keyframes` bounds the cost: depth
-    and the map are scored from at most that many evenly spread views, and not at all if it is 0.
+    is scored on at most that many evenly spread keyframes and the map on samples, and neither at all if it is 0.
     """
     run_dir = Path(run_dir)
     truth_path = Path(truth_path)
@@ -113,21 +116,36 @@ def evaluate_run(
     if scene.reference is None or depth is None:
         note = "Depth is not scored: the recording has no depth images or point cloud for these keyframes."
         return Scores(poses, errors, notes=(*notes, note), refined=refined)
-    map_scores = None
-    if (run_dir / "map.ply").is_file():
-        points = errors_of_map.truth_from_run.apply(read_cloud(run_dir / "map.ply"))
+    maps = _read_maps(run_dir)
+    map_scores = {}
+    if maps:
         span_ns = int(errors.times_ns[0]), int(errors.times_ns[-1])
-        map_scores = score_map(points, scene.reference, scene.cloud, span_ns, max_keyframes)
-        notes += [] if map_scores else [f"The map is not scored: the camera saw no true surface within {RANGE_M:g} m."]
+        surfaces = TrueSurfaces.of(scene.reference, scene.cloud, span_ns, bounded=max_keyframes is not None)
+        if len(surfaces.seen):
+            moved = errors_of_map.truth_from_run.apply
+            map_scores = {name: surfaces.score(moved(points)) for name, points in maps.items()}
+        else:
+            notes.append(f"The map is not scored: the camera saw no true surface within {RANGE_M:g} m.")
     return Scores(
         poses=poses,
         errors=errors,
         depth=depth,
-        map=map_scores,
+        map=map_scores.get("map"),
+        mesh=map_scores.get("mesh"),
         notes=tuple(notes),
         _reference=scene.reference,
         refined=refined,
     )
+
+
+def _read_maps(run_dir: Path) -> dict[str, np.ndarray]:
+    """The points of the cloud and of the mesh, as far as the run has them."""
+    maps = {}
+    if (run_dir / "map.ply").is_file():
+        maps["map"] = read_cloud(run_dir / "map.ply")
+    if (run_dir / "mesh.ply").is_file():
+        maps["mesh"] = points_on(read_triangles(run_dir / "mesh.ply"))
+    return maps
 
 
 def _is_tum(path: Path) -> bool:
@@ -200,11 +218,11 @@ def _depth_lines(depth: DepthScores | None) -> list[str]:
     ]
 
 
-def _map_lines(scores: MapScores | None) -> list[str]:
+def _map_lines(title: str, points: str, scores: MapScores | None) -> list[str]:
     if scores is None:
         return []
     return [
-        f"Map: {scores.points:,} points" + (", scored on a random sample" if scores.sampled else ""),
+        f"{title}: {scores.points:,} {points}" + (", scored on a random sample" if scores.sampled else ""),
         f"  accuracy  {scores.accuracy:6.1%}  of them lie within {100 * TOLERANCE_M:g} cm of a true surface",
         f"  coverage  {scores.coverage:6.1%}  of what the camera saw within {RANGE_M:g} m, in {scores.views} views",
     ]

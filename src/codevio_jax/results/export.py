@@ -71,7 +71,7 @@ def _files(keyframes: Keyframes, max_sigma_m: float) -> Iterator[tuple[str, byte
     poses = read_tum(keyframes.folder / folder.KEYFRAMES)
     times = [formats.seconds_text(stamp_ns) for stamp_ns in keyframes.stamps_ns]
     for time, stamp_ns in zip(times, keyframes.stamps_ns, strict=True):
-        yield f"rgb/{time}.png", formats.png(_colour_image(keyframes.folder / "images" / f"{stamp_ns}.png"))
+        yield f"rgb/{time}.png", formats.png(_colour_image(keyframes.folder, stamp_ns))
         yield f"depth/{time}.png", formats.png(_depth_image(keyframes, stamp_ns, max_sigma_m))
     rows = np.column_stack([poses.positions, poses.quaternions_xyzw])
     lists = {
@@ -92,13 +92,17 @@ def _header(content: str, columns: str) -> list[str]:
     return [f"# {content}", "# exported by codevio", f"# {columns}"]
 
 
-def _colour_image(path: Path) -> np.ndarray:
+def _colour_image(run_dir: Path, stamp_ns: int) -> np.ndarray:
+    """BGR, from the grey image if the run has no other."""
+    path = run_dir / "colour" / f"{stamp_ns}.jpg"
+    if not path.exists():
+        path = run_dir / "images" / f"{stamp_ns}.png"
     try:
-        image = decode_image(path.read_bytes())
+        image = decode_image(path.read_bytes(), colour=True)
     except (OSError, UnreadableImageError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {cause}. Restore the file, or run again.") from None
-    return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)
+    return cv2.cvtColor(image, cv2.COLOR_RGB2BGR if image.ndim == 3 else cv2.COLOR_GRAY2BGR)
 
 
 def _depth_image(keyframes: Keyframes, stamp_ns: int, max_sigma_m: float) -> np.ndarray:

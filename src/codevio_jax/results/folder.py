@@ -17,6 +17,7 @@ TRAJECTORY_REFINED = "trajectory_refined.txt"
 KEYFRAMES_REFINED = "keyframes_refined.txt"
 DEPTH_CAMERA = "depth_camera.json"
 MAP = "map.ply"
+MESH = "mesh.ply"
 REPORT = "report.html"
 VIEW = "view.rrd"
 
@@ -24,10 +25,10 @@ _MANIFEST_VERSION = 1
 _MANIFEST_TITLE = "# Files written by codevio, format_version"
 _MAX_MANIFEST_CHARACTERS = 10**8  # about two days of keyframes
 _WAY_OUT = "Move it away, or give another --out."
-_FIXED_NAMES = (SUMMARY, TRAJECTORY, KEYFRAMES, TRAJECTORY_REFINED, KEYFRAMES_REFINED, DEPTH_CAMERA, MAP, REPORT)
-_SUBFOLDERS = ("depth", "sigma", "images", "points", "depth_zero_code", "depth_updated_code")
+_FIXED_NAMES = (SUMMARY, TRAJECTORY, KEYFRAMES, TRAJECTORY_REFINED, KEYFRAMES_REFINED, DEPTH_CAMERA, MAP, MESH, REPORT)
+_SUBFOLDERS = ("depth", "sigma", "images", "colour", "points", "depth_zero_code", "depth_updated_code")
 # Whatever else a manifest may list is not removed: it could name any file of the user's.
-_KEYFRAME_FILE = re.compile(rf"({'|'.join(_SUBFOLDERS)})/-?\d+\.(png|csv)")
+_KEYFRAME_FILE = re.compile(rf"({'|'.join(_SUBFOLDERS)})/-?\d+\.(png|jpg|csv)")
 
 
 class LineFile:

@@ -11,7 +11,7 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.estimates import DepthMap
-from codevio_jax.mapping import PointCloud
+from codevio_jax.mapping import Mesh
 
 FORMAT_VERSION = 1
 
@@ -21,6 +21,10 @@ _PLY_PROPERTIES = {
     **dict.fromkeys(("red", "green", "blue"), "uchar"),
     "sigma": "float",
 }
+_PLY_FACE = np.dtype([("count", "u1"), ("vertex_indices", "<i4", 3)])
+# Compressing a keyframe would halve its files, but take longer than fusing it.
+_UNCOMPRESSED = (cv2.IMWRITE_PNG_COMPRESSION, 0, cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE)
+_JPEG_QUALITY = (cv2.IMWRITE_JPEG_QUALITY, 95)
 
 
 def seconds_text(time_ns: int) -> str:
@@ -61,9 +65,13 @@ def keyframe_files(depth_map: DepthMap, keep_zero_code: bool) -> Iterator[tuple[
     maps = {"depth": depth_map.depth, "sigma": depth_map.sigma}
     if keep_zero_code:
         maps |= {"depth_zero_code": depth_map.depth_zero_code, "depth_updated_code": depth_map.depth_updated_code}
-    for subfolder, metres in maps.items():
-        yield f"{subfolder}/{depth_map.time_ns}.png", png(_millimetres(metres, seen=depth_map.depth > 0))
-    yield f"images/{depth_map.time_ns}.png", png(depth_map.image)
+    seen = depth_map.depth > 0
+    pictures = {subfolder: _millimetres(metres, seen) for subfolder, metres in maps.items()}
+    for subfolder, picture in (pictures | {"images": depth_map.image}).items():
+        yield f"{subfolder}/{depth_map.time_ns}.png", cv2.imencode(".png", picture, _UNCOMPRESSED)[1].tobytes()
+    if depth_map.colour is not None:
+        bgr = cv2.cvtColor(depth_map.colour, cv2.COLOR_RGB2BGR)
+        yield f"colour/{depth_map.time_ns}.jpg", cv2.imencode(".jpg", bgr, _JPEG_QUALITY)[1].tobytes()
     yield f"points/{depth_map.time_ns}.csv", _points_csv(depth_map)
 
 
@@ -83,20 +91,35 @@ def _points_csv(depth_map: DepthMap) -> bytes:
     return "".join(["x,y,depth,role\n", *rows]).encode()
 
 
-def ply_file(cloud: PointCloud) -> bytes:
-    vertices = np.empty(len(cloud), [(name, _PLY_TYPES[kind]) for name, kind in _PLY_PROPERTIES.items()])
-    columns = (*cloud.positions.T, *cloud.normals.T, cloud.grey, cloud.grey, cloud.grey, cloud.sigma_m)
+def cloud_file(mesh: Mesh) -> bytes:
+    """A PLY file of the vertices alone."""
+    header, vertices = _ply_vertices("map", mesh)
+    return "\n".join([*header, "end_header\n"]).encode() + vertices
+
+
+def mesh_file(mesh: Mesh) -> bytes:
+    header, vertices = _ply_vertices("mesh", mesh)
+    faces = np.empty(len(mesh.triangles), _PLY_FACE)
+    faces["count"] = 3
+    faces["vertex_indices"] = mesh.triangles
+    header += [f"element face {len(faces)}", "property list uchar int vertex_indices"]
+    return "\n".join([*header, "end_header\n"]).encode() + vertices + faces.tobytes()
+
+
+def _ply_vertices(title: str, mesh: Mesh) -> tuple[list[str], bytes]:
+    """The header's lines up to the end of the vertices' element, and that element's bytes."""
+    vertices = np.empty(len(mesh.positions), [(name, _PLY_TYPES[kind]) for name, kind in _PLY_PROPERTIES.items()])
+    columns = (*mesh.positions.T, *mesh.normals.T, *mesh.colours.T, mesh.sigma_m)
     for name, column in zip(_PLY_PROPERTIES, columns, strict=True):
         vertices[name] = column
-    header = (
+    header = [
         "ply",
         "format binary_little_endian 1.0",
-        f"comment codevio map, format_version {FORMAT_VERSION}",
-        f"element vertex {len(cloud)}",
+        f"comment codevio {title}, format_version {FORMAT_VERSION}",
+        f"element vertex {len(vertices)}",
         *(f"property {kind} {name}" for name, kind in _PLY_PROPERTIES.items()),
-        "end_header\n",
-    )
-    return "\n".join(header).encode() + vertices.tobytes()
+    ]
+    return header, vertices.tobytes()
 
 
 def pinhole_fields(camera: Camera) -> dict[str, float]:

@@ -10,7 +10,7 @@ from codevio_jax.estimates import DepthMap, Estimate, Status
 Item = TypeVar("Item")
 
 _MAX_ESTIMATES = 2000  # about two for each pixel of a plot's width
-_MAX_KEYFRAMES = 20  # each takes 0.9 MB of memory and 0.15 MB of the report
+_MAX_KEYFRAMES = 20  # each takes 1.5 MB of memory and 0.15 MB of the report
 
 
 class Thinned(Generic[Item]):

@@ -73,20 +73,44 @@ class Refined:
     def depth_maps(self, folder: Path, like: DepthMap, stamps_ns: list[int], poses: np.ndarray) -> Iterator[DepthMap]:
         """The keyframes in a run's folder, one at a time, at their refined poses and scales."""
         for stamp_ns, pose in zip(stamps_ns, poses, strict=True):
-            depth, sigma, image = (_read(folder / name / f"{stamp_ns}.png") for name in ("depth", "sigma", "images"))
-            metres = _scale_factor(like, depth / 1000, self.refinement.points_seen(stamp_ns, pose)) / 1000
-            depth, sigma = (np.float32(metres) * millimetres for millimetres in (depth, sigma))
-            yield replace(like, time_ns=stamp_ns, world_from_camera=pose, image=image, depth=depth, sigma=sigma)
+            depth = _read_metres(folder / "depth" / f"{stamp_ns}.png")
+            sigma = _read(folder / "sigma" / f"{stamp_ns}.png") / np.float32(1000)
+            if factor := _scale_factor(like, depth, self.refinement.points_seen(stamp_ns, pose)):
+                sigma = factor * _without_doubt_of_scale(sigma, depth)
+                depth = factor * depth
+            colour_path = folder / "colour" / f"{stamp_ns}.jpg"
+            yield replace(
+                like,
+                time_ns=stamp_ns,
+                world_from_camera=pose,
+                image=_read(folder / "images" / f"{stamp_ns}.png"),
+                colour=cv2.cvtColor(_read(colour_path), cv2.COLOR_BGR2RGB) if colour_path.exists() else None,
+                depth=depth,
+                sigma=sigma,
+            )
 
 
-def _scale_factor(like: DepthMap, depth: np.ndarray, points: np.ndarray) -> float:
-    """The median ratio of the refined points' depths to the map's."""
+def _scale_factor(like: DepthMap, depth: np.ndarray, points: np.ndarray) -> float | None:
+    """The median ratio of the refined points' depths to the map's. None with too few points."""
     points = points[points[:, 2] > 0]
     x, y = np.rint(like.camera.project(points)).T
     inside = (x >= 0) & (x < like.camera.width) & (y >= 0) & (y < like.camera.height)
     mapped = depth[y[inside].astype(int), x[inside].astype(int)]
     ratios = points[inside, 2][mapped > 0] / mapped[mapped > 0]
-    return float(np.clip(np.median(ratios), *_SCALE_FACTORS)) if len(ratios) >= _LEAST_POINTS else 1.0
+    return float(np.clip(np.median(ratios), *_SCALE_FACTORS)) if len(ratios) >= _LEAST_POINTS else None
+
+
+def _without_doubt_of_scale(sigma: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    """The filter's doubt of its scale is in every pixel's sigma, and is nearly all of the surest one's."""
+    seen = depth > 0
+    shared = np.min(sigma[seen] / depth[seen])
+    return np.sqrt(np.maximum(sigma**2 - (shared * depth) ** 2, 0))
+
+
+def _read_metres(path: Path) -> np.ndarray:
+    """0 where the depth was too far for its file: those pixels would make a false wall."""
+    millimetres = _read(path)
+    return millimetres * (millimetres < np.iinfo(np.uint16).max) / np.float32(1000)
 
 
 def _read(path: Path) -> np.ndarray:

@@ -9,6 +9,7 @@ from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import Event
 from codevio_jax.evaluation import Scores
 from codevio_jax.findings import Finding, Trust, trust_of
+from codevio_jax.mapping import Mesh
 from codevio_jax.results.formats import FORMAT_VERSION
 from codevio_jax.results.history import History
 
@@ -38,7 +39,7 @@ class RunSummary:
         return trust_of(self.findings)
 
 
-def summary_fields(summary: RunSummary, history: History, map_points: int, scores: Scores | None) -> dict[str, Any]:
+def summary_fields(summary: RunSummary, history: History, mesh: Mesh | None, scores: Scores | None) -> dict[str, Any]:
     """The content of `summary.json`."""
     return {
         "format_version": FORMAT_VERSION,
@@ -52,7 +53,8 @@ def summary_fields(summary: RunSummary, history: History, map_points: int, score
         "duration_s": history.duration_s,
         "distance_m": history.distance_m,
         "depth_maps": history.keyframes.count,
-        "map_points": map_points,
+        "map_points": len(mesh.positions) if mesh else 0,
+        "mesh_triangles": len(mesh.triangles) if mesh else 0,
         "events": [asdict(event) for event in summary.events],
         "warnings": list(summary.warnings),
         "timings": {"wall_s": summary.wall_s, "per_frame_ms": dict(summary.timings_ms)},

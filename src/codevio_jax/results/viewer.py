@@ -15,10 +15,11 @@ import numpy as np
 from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap, Estimate, Status
-from codevio_jax.mapping import DenseMap, PointCloud
+from codevio_jax.mapping import DenseMap, Mesh
 
-_MAX_LIVE_POINTS = 100_000
-_KEYFRAMES_PER_MAP = 8  # The whole map is sent each time.
+_MAX_LIVE_VERTICES = 60_000
+# The whole map is meshed and sent each time, so a larger one is shown less often.
+_KEYFRAMES_PER_MAP, _TRIANGLES_PER_KEYFRAME = 8, 4000
 _POSES_PER_STRIP = 100  # The path is logged in pieces, so that a frame's cost does not grow with the run.
 _PATH_RGB = (255, 165, 61)
 _PLOTS = {
@@ -43,7 +44,8 @@ class LiveView:
         self._rrd = rrd
         self._stream = self._rerun.RecordingStream("codevio", recording_id=uuid.uuid4())
         self._strip: list[np.ndarray] = []
-        self._strips = self._keyframes = 0
+        self._strips = 0
+        self._keyframes_to_map = 0
         self._status: Status | None = None
         if window:
             self._open_window()
@@ -83,21 +85,26 @@ class LiveView:
         pixels, _ = np.split(np.concatenate([depth_map.input_points, depth_map.tracked_points]), [2], axis=1)
         self._set_time(depth_map.imu_time_ns)
         self._stream.log("world/camera", rr.Transform3D(translation=pose[:3, 3], mat3x3=pose[:3, :3]), pinhole)
-        self._stream.log("keyframe/image", rr.Image(depth_map.image))
+        self._stream.log("keyframe/image", rr.Image(depth_map.image if depth_map.colour is None else depth_map.colour))
         self._stream.log("keyframe/image/points", rr.Points2D(pixels + 0.5, radii=1.2, colors=_PATH_RGB))
         depth_range = (0.0, float(np.percentile(depth_map.depth, 99)))
         for name, depth in (("zero_code", depth_map.depth_zero_code), ("depth", depth_map.depth)):
             self._stream.log(f"keyframe/{name}", rr.DepthImage(depth, meter=1.0, depth_range=depth_range))
         self._stream.log("keyframe/sigma", rr.DepthImage(depth_map.sigma, meter=1.0, colormap="viridis"))
-        if self._keyframes % _KEYFRAMES_PER_MAP == 0:
-            self.show_map(dense_map.cloud(), depth_map.imu_time_ns)
-        self._keyframes += 1
+        self._keyframes_to_map -= 1
+        if self._keyframes_to_map <= 0:
+            mesh = dense_map.mesh()
+            self.show_map(mesh, depth_map.imu_time_ns)
+            self._keyframes_to_map = max(_KEYFRAMES_PER_MAP, len(mesh.triangles) // _TRIANGLES_PER_KEYFRAME)
 
-    def show_map(self, cloud: PointCloud, time_ns: int) -> None:
-        cloud = cloud.thinned(_MAX_LIVE_POINTS)
-        colours = np.repeat(cloud.grey[:, None], 3, axis=1)
-        self._set_time(time_ns)
-        self._stream.log("world/map", self._rerun.Points3D(cloud.positions, colors=colours, radii=0.025))
+    def show_map(self, mesh: Mesh, time_ns: int) -> None:
+        mesh = mesh.simplified(_MAX_LIVE_VERTICES)
+        if len(mesh.triangles):
+            shown = self._rerun.Mesh3D(
+                vertex_positions=mesh.positions, triangle_indices=mesh.triangles, vertex_colors=mesh.colours
+            )
+            self._set_time(time_ns)
+            self._stream.log("world/map", shown)
 
     def close(self) -> None:
         self._stream.disconnect()  # flushes, and ends the file

@@ -11,7 +11,7 @@ from typing import Self
 from codevio_jax.errors import EstimatorError
 from codevio_jax.estimates import DepthMap, Estimate, Status
 from codevio_jax.evaluation import Scores
-from codevio_jax.mapping import DenseMap, PointCloud
+from codevio_jax.mapping import DenseMap, Mesh
 from codevio_jax.results import folder, formats
 from codevio_jax.results.history import History
 from codevio_jax.results.refined import Refined
@@ -32,6 +32,7 @@ class RunOutcome:
     poses: int
     depth_maps: int
     map_points: int
+    mesh_triangles: int
     distance_m: float
     scores: Scores | None
     """None without usable ground truth."""
@@ -53,7 +54,7 @@ class RunWriter:
         self._view = view
         self._history = History()
         self._map = DenseMap()
-        self._cloud: PointCloud | None = None
+        self._mesh: Mesh | None = None
         self._keyframe_stamps_ns: list[int] = []
         self._worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-results")
         self._queued: deque[Future[None]] = deque()
@@ -92,7 +93,10 @@ class RunWriter:
         if not history.poses:
             raise EstimatorError("The estimator gave no pose, so there is no run to finish.")
         self._wait_for_keyframes(0)
-        self._cloud = self._write_map() if history.keyframes.count else None
+        if history.keyframes.count:
+            mesh = self._write_map(self._folder.write)
+            if self._view is not None:
+                self._view.show_map(mesh, history.last.time_ns)
         return self._conclude(summary, truth, None, self._folder.write)
 
     def finish_refined(self, summary: RunSummary, truth: Path | str | None, refined: Refined | None) -> RunOutcome:
@@ -106,11 +110,10 @@ class RunWriter:
         if stamps_ns := self._keyframe_stamps_ns:
             poses = refined.refinement.world_from_camera(stamps_ns)
             files[folder.KEYFRAMES_REFINED] = formats.tum_file(stamps_ns, poses)
-            dense_map = DenseMap()
+            self._map = DenseMap()
             for depth_map in refined.depth_maps(self._folder.path, self._history.keyframes.items[0], stamps_ns, poses):
-                dense_map.add(depth_map)
-            self._cloud = dense_map.cloud()
-            self._folder.rewrite(folder.MAP, formats.ply_file(self._cloud))
+                self._map.add(depth_map)
+            self._write_map(self._folder.rewrite)
         for name, content in files.items():
             self._folder.write(name, content)
         return self._conclude(summary, truth, refined, self._folder.rewrite)
@@ -124,15 +127,15 @@ class RunWriter:
     ) -> RunOutcome:
         history = self._history
         comparison, summary = self._score(truth, summary)
-        content = Content(summary=summary, history=history, cloud=self._cloud, comparison=comparison, refined=refined)
+        content = Content(summary=summary, history=history, mesh=self._mesh, comparison=comparison, refined=refined)
         report = write(folder.REPORT, render_report(content))
         scores = comparison.scores if comparison else None
-        map_points = len(self._cloud or ())
-        write(folder.SUMMARY, formats.json_file(summary_fields(summary, history, map_points, scores)))
+        write(folder.SUMMARY, formats.json_file(summary_fields(summary, history, self._mesh, scores)))
         return RunOutcome(
             poses=history.poses,
             depth_maps=history.keyframes.count,
-            map_points=map_points,
+            map_points=len(self._mesh.positions) if self._mesh else 0,
+            mesh_triangles=len(self._mesh.triangles) if self._mesh else 0,
             distance_m=history.distance_m,
             scores=scores,
             report=report,
@@ -160,12 +163,11 @@ class RunWriter:
         if self._view is not None:
             self._view.show_keyframe(depth_map, self._map)
 
-    def _write_map(self) -> PointCloud:
-        cloud = self._map.cloud()
-        self._folder.write(folder.MAP, formats.ply_file(cloud))
-        if self._view is not None:
-            self._view.show_map(cloud, self._history.last.time_ns)
-        return cloud
+    def _write_map(self, write: Callable[[str, bytes], Path]) -> Mesh:
+        self._mesh = self._map.mesh()
+        write(folder.MAP, formats.cloud_file(self._mesh))
+        write(folder.MESH, formats.mesh_file(self._mesh))
+        return self._mesh
 
     def _score(self, truth: Path | str | None, summary: RunSummary) -> tuple[Comparison | None, RunSummary]:
         try:

@@ -6,18 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from codevio_jax.estimates import DepthMap, Estimate, Status
-from codevio_jax.mapping import PointCloud
+from codevio_jax.mapping import Mesh
 from codevio_jax.results.history import History
 from codevio_jax.results.refined import Refined
 from codevio_jax.results.scoring import Comparison
 from codevio_jax.results.summary import RunSummary
+
+_MAX_VERTICES = 2**16  # The page numbers them in 16 bits. With their triangles they take under 3 MB.
 
 
 @dataclass(frozen=True, eq=False)
 class Content:
     summary: RunSummary
     history: History
-    cloud: PointCloud | None
+    mesh: Mesh | None
     """None for a run without depth."""
     comparison: Comparison | None
     """None for a run without ground truth."""
@@ -30,6 +32,12 @@ class Content:
     @property
     def keyframes(self) -> list[DepthMap]:
         return self.history.keyframes.items
+
+    @cached_property
+    def shown_mesh(self) -> Mesh | None:
+        """As much of the mesh as the page has room for. None if there is nothing to show."""
+        mesh = self.mesh.simplified(_MAX_VERTICES) if self.mesh else None
+        return mesh if mesh and len(mesh.triangles) else None
 
     @cached_property
     def origin_ns(self) -> int:

@@ -61,14 +61,14 @@ def keyframes_data(
     camera = depth_maps[0].camera
     fx, fy, *_ = camera.intrinsics
     with_truth = any(truth is not None for truth in true_depths)
-    recompleted = completed_again(depth_maps)
+    with_final = differ_from_updated(depth_maps)
     frames = []
     for number, (depth_map, truth) in enumerate(zip(depth_maps, true_depths, strict=True), start=1):
         # Every keyframe gets the same panels, so that the page does not jump while one steps through them.
         if with_truth and truth is None:
             truth = np.zeros_like(depth_map.depth)
         label = f"{number} of {len(depth_maps)}, at {(depth_map.imu_time_ns - origin_ns) / 1e9:.1f} s"
-        frames.append({"label": label, "columns": _columns(depth_map, truth, recompleted)})
+        frames.append({"label": label, "columns": _columns(depth_map, truth, with_final)})
     return {
         "aspect": (camera.width / fx) / (camera.height / fy),
         "palettes": {name: _hex_colours(_palette(name)[::15]) for name in _PALETTES},
@@ -76,13 +76,13 @@ def keyframes_data(
     }
 
 
-def completed_again(depth_maps: Sequence[DepthMap]) -> bool:
+def differ_from_updated(depth_maps: Sequence[DepthMap]) -> bool:
     return any(not np.array_equal(item.depth, item.depth_updated_code) for item in depth_maps)
 
 
-def _columns(depth_map: DepthMap, truth: np.ndarray | None, recompleted: bool) -> list[list[dict[str, Any]]]:
+def _columns(depth_map: DepthMap, truth: np.ndarray | None, with_final: bool) -> list[list[dict[str, Any]]]:
     depths = {"Zero code": depth_map.depth_zero_code, "Updated code": depth_map.depth_updated_code}
-    if recompleted:
+    if with_final:
         depths["Final depth"] = depth_map.depth
     depths = {title: _known(depth) for title, depth in depths.items()}
     depth_scale = ColourScale.of_depth(depth_map.depth)
@@ -116,7 +116,8 @@ def _image_panel(depth_map: DepthMap, scale: ColourScale) -> dict[str, Any]:
             colours = _hex_colours(scale.colours(depths))
             markers += [[x, y, colour, ring] for (x, y), colour in zip(places, colours, strict=True)]
     remark = f"{len(depth_map.input_points)} input, {len(depth_map.tracked_points)} tracked"
-    return scale.panel_of_picture("Image", depth_map.image, remark) | {"points": markers}
+    picture = depth_map.image if depth_map.colour is None else cv2.cvtColor(depth_map.colour, cv2.COLOR_RGB2BGR)
+    return scale.panel_of_picture("Image", picture, remark) | {"points": markers}
 
 
 def _jpeg(picture: np.ndarray) -> bytes:

@@ -14,17 +14,29 @@ function drawPlots() {
   return Promise.all(Object.entries(data.plots).map(([id, plot]) => Plotly.newPlot(id, plot.data, plot.layout, config)));
 }
 
-// The map. Points that face away from the viewer are left out, which opens a room like a doll's house.
+// The map. Triangles that face away from the viewer are left out, which opens a room like a doll's house.
+
+function faces(map, triangle, eye) {
+  const [x, y, z] = map.positions;
+  const [i, j, k] = map.triangles.map((corner) => corner[triangle]);
+  const [ax, ay, az, bx, by, bz] = [x[j] - x[i], y[j] - y[i], z[j] - z[i], x[k] - x[i], y[k] - y[i], z[k] - z[i]];
+  return (ay * bz - az * by) * eye.x + (az * bx - ax * bz) * eye.y + (ax * by - ay * bx) * eye.z > 0;
+}
 
 function mapTrace(map, eye) {
-  const [nx, ny, nz] = map.normals;
   const cutaway = byId("cutaway").checked;
-  const shown = (_, i) => !cutaway || nx[i] * eye.x + ny[i] * eye.y + nz[i] * eye.z > 0;
-  const [x, y, z] = map.positions.map((axis) => axis.filter(shown));
+  const shown = map.triangles[0].map((_, triangle) => !cutaway || faces(map, triangle, eye));
+  const [i, j, k] = map.triangles.map((corner) => corner.filter((_, triangle) => shown[triangle]));
+  const [x, y, z] = map.positions;
   const colouring = byId("colouring").value;
-  const color = { grey: map.grey, height: map.positions[2], sigma: map.sigma }[colouring].filter(shown);
-  const marker = { size: 2.2, color, ...data.map.colourings[colouring] };
-  return { type: "scatter3d", mode: "markers", x, y, z, marker, hoverinfo: "skip", showlegend: false };
+  const paint =
+    colouring === "image"
+      ? { vertexcolor: map.colours }
+      : { intensity: { height: z, sigma: map.sigma }[colouring], ...data.map.colourings[colouring] };
+  // Without the epsilons at zero, plotly takes small triangles for degenerate and leaves them unlit.
+  const lighting = { ambient: 0.7, diffuse: 0.45, specular: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
+  // Given no triangles, plotly would make up its own.
+  return { type: "mesh3d", visible: i.length > 0, x, y, z, i, j, k, ...paint, lighting, hoverinfo: "skip" };
 }
 
 function zoomOnlyAfterClick(scene) {
@@ -40,10 +52,11 @@ async function drawScene() {
   const { data: paths, layout } = data.scene;
   zoomOnlyAfterClick(scene);
   if (!data.map) return Plotly.newPlot(scene, paths, layout, plotConfig);
+  const rgb = unpack(data.map.colours, Uint8Array);
   const map = {
     positions: data.map.positions.map((axis) => unpack(axis, Float32Array)),
-    normals: data.map.normals.map((axis) => unpack(axis, Int8Array)),
-    grey: unpack(data.map.grey, Uint8Array),
+    triangles: data.map.triangles.map((corner) => unpack(corner, Uint16Array)),
+    colours: Array.from({ length: rgb.length / 3 }, (_, n) => `rgb(${rgb.subarray(3 * n, 3 * n + 3)})`),
     sigma: unpack(data.map.sigma, Float32Array),
   };
   const direction = ({ eye, center }) => ({ x: eye.x - center.x, y: eye.y - center.y, z: eye.z - center.z });

@@ -6,9 +6,9 @@ from string import Template
 
 import codevio_jax
 from codevio_jax.results.report.content import Content
-from codevio_jax.results.report.keyframes import completed_again, keyframes_data
+from codevio_jax.results.report.keyframes import differ_from_updated, keyframes_data
 from codevio_jax.results.report.plots import Plot, bands_key, estimator_plots, trajectory_plots
-from codevio_jax.results.report.scene import MAX_POINTS, scene_data
+from codevio_jax.results.report.scene import scene_data
 from codevio_jax.results.report.verdict import clipped, verdict_html
 
 
@@ -21,7 +21,7 @@ def render_report(content: Content) -> bytes:
         name=clipped(content.summary.name),
         version=codevio_jax.__version__,
         verdict=verdict_html(content),
-        scene_title="Map and trajectory" if content.cloud else "Trajectory in 3D",
+        scene_title="Map and trajectory" if content.shown_mesh else "Trajectory in 3D",
         scene_note=_scene_note(content),
         trajectory_plots=_figures(trajectory),
         trajectory_note=_trajectory_note(content),
@@ -55,13 +55,14 @@ def _figures(plots: dict[str, Plot]) -> str:
 
 
 def _scene_note(content: Content) -> str:
-    if content.cloud is None:
+    if content.mesh is None:
         return "This run has no depth maps, and so no map."
-    if not content.cloud:
+    if content.shown_mesh is None:
         return "The map is empty: no surface was seen with enough certainty."
-    if len(content.cloud) > MAX_POINTS:
-        return f"Showing {MAX_POINTS:,} of the {len(content.cloud):,} points in map.ply."
-    return "The same points are in map.ply."
+    if content.shown_mesh is not content.mesh:
+        shown, total = len(content.shown_mesh.triangles), len(content.mesh.triangles)
+        return f"Simplified to {shown:,} triangles from the {total:,} in mesh.ply."
+    return "The same mesh is in mesh.ply, and its vertices are in map.ply."
 
 
 def _trajectory_note(content: Content) -> str:
@@ -78,5 +79,5 @@ def _keyframes_note(content: Content) -> str:
     shown = len(content.keyframes)
     total = content.history.keyframes.count
     selection = f" These are {shown} of the run's {total:,} keyframes, evenly spaced." if shown < total else ""
-    final = " The final depth, which is the one saved, is the network's with all the points known by then."
-    return f"Grey areas have no value.{final if completed_again(content.keyframes) else ''}{selection}"
+    final = " The final depth, which is the one saved, is refined against the neighbouring images."
+    return f"Grey areas have no value.{final if differ_from_updated(content.keyframes) else ''}{selection}"

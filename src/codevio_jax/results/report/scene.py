@@ -4,20 +4,20 @@ import base64
 
 import numpy as np
 
-from codevio_jax.mapping import PointCloud
+from codevio_jax.mapping import Mesh
 from codevio_jax.results.report.content import Content
 from codevio_jax.results.report.plots import FONT, Json, numbers
 
-MAX_POINTS = 120_000  # 3 MB, and still smooth to turn on integrated graphics
 _TEXT = "#c3cad6"
+_DARKEST = 24
 _ELEVATION = np.radians(38)
 # In diagonals of the scene's box. A map leaves the box's corners empty, and can be seen from nearer.
-_MAP_DISTANCE = 1.0
+_MAP_DISTANCE = 0.9
 _PATH_DISTANCE = 1.3
 
 
 def scene_data(content: Content) -> Json:
-    cloud = content.cloud.thinned(MAX_POINTS) if content.cloud else None
+    mesh = content.shown_mesh
     truth = content.comparison.true_positions if content.comparison else None
     traces = [_path("estimate", content.path, "#ffa53d", 5)]
     traces += [] if truth is None else [_path("ground truth", truth, "#5cc8ff", 3)]
@@ -27,9 +27,9 @@ def scene_data(content: Content) -> Json:
     if len(content.breaks):
         traces.append(_markers("break", content.positions[content.breaks], "#ff5d5d"))
     shown = [content.positions, *content.refined_paths.values()]
-    shown += [*([] if truth is None else [truth]), *([cloud.positions] if cloud else [])]
-    layout = _layout(np.concatenate(shown), cloud)
-    return {"scene": {"data": traces, "layout": layout}, "map": _map(cloud) if cloud else None}
+    shown += [*([] if truth is None else [truth]), *([mesh.positions] if mesh else [])]
+    layout = _layout(np.concatenate(shown), mesh)
+    return {"scene": {"data": traces, "layout": layout}, "map": _map(mesh) if mesh else None}
 
 
 def _path(name: str, positions: np.ndarray, colour: str, width: int) -> Json:
@@ -42,23 +42,21 @@ def _markers(name: str, positions: np.ndarray, colour: str) -> Json:
     return _path(name, positions, colour, 0) | {"mode": "markers", "marker": {"color": colour, "size": 6}}
 
 
-def _map(cloud: PointCloud) -> Json:
-    darkest, median, brightest = np.percentile(cloud.grey, (1, 50, 99)).tolist()
-    middle = (median - darkest + 1) / (brightest - darkest + 2)  # A dark hall must not vanish into the background.
-    shades = [[0, "#333b48"], [middle, "#8f97a3"], [1, "#ffffff"]]
-    _, _, heights_m = cloud.positions.T
-    greys = {"colorscale": shades, "cmin": darkest - 1, "cmax": brightest + 1}
+def _map(mesh: Mesh) -> Json:
+    _, _, heights_m = mesh.positions.T
     return {
-        "positions": [_packed(axis, "<f4") for axis in cloud.positions.T],
-        "normals": [_packed(127 * axis, "i1") for axis in cloud.normals.T],
-        "grey": _packed(cloud.grey, "u1"),
-        "sigma": _packed(cloud.sigma_m, "<f4"),
-        "colourings": {
-            "grey": greys | {"showscale": False},
-            "height": _colouring("z (m)", heights_m),
-            "sigma": _colouring("sigma (m)", cloud.sigma_m),
-        },
+        "positions": [_packed(axis, "<f4") for axis in mesh.positions.T],
+        "triangles": [_packed(corner, "<u2") for corner in mesh.triangles.T],
+        "colours": _packed(_brightened(mesh.colours), "u1"),
+        "sigma": _packed(mesh.sigma_m, "<f4"),
+        "colourings": {"height": _colouring("z (m)", heights_m), "sigma": _colouring("sigma (m)", mesh.sigma_m)},
     }
+
+
+def _brightened(colours: np.ndarray) -> np.ndarray:
+    """A dark hall must not vanish into the background."""
+    gamma = np.log(0.5) / np.log(np.clip(np.median(colours) / 255, 0.05, 0.5))
+    return np.rint(_DARKEST + (255 - _DARKEST) * np.linspace(0, 1, 256) ** gamma)[colours]
 
 
 def _colouring(title: str, values: np.ndarray) -> Json:
@@ -71,8 +69,8 @@ def _packed(values: np.ndarray, dtype: str) -> str:
     return base64.b64encode(values.astype(dtype).tobytes()).decode()
 
 
-def _layout(points: np.ndarray, cloud: PointCloud | None) -> Json:
-    """A box of true proportions that stays put while points are cut away."""
+def _layout(points: np.ndarray, mesh: Mesh | None) -> Json:
+    """A box of true proportions that stays put while walls are cut away."""
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     centre = (low + high) / 2
     size = 1.04 * np.maximum(high - low, max(0.2 * np.max(high - low), 0.5))
@@ -81,7 +79,7 @@ def _layout(points: np.ndarray, cloud: PointCloud | None) -> Json:
         f"{name}axis": {"title": {"text": f"{name} (m)"}, "range": [middle - span / 2, middle + span / 2], **lines}
         for name, middle, span in zip("xyz", centre.tolist(), size.tolist(), strict=True)
     }
-    eye = _MAP_DISTANCE * viewing_direction(cloud.normals) if cloud else _PATH_DISTANCE * viewing_direction(-np.eye(3))
+    eye = _MAP_DISTANCE * viewing_direction(mesh.normals) if mesh else _PATH_DISTANCE * viewing_direction(-np.eye(3))
     camera = {"eye": _xyz(2 * eye), "center": _xyz(np.array([0, 0, -0.2]))}
     proportions = _xyz(2 * size / np.linalg.norm(size))
     return {

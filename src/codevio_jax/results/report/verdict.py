@@ -97,8 +97,9 @@ def _figures(content: Content) -> Iterator[tuple[str, str, str]]:
     history = content.history
     summary = content.summary
     yield "Path", f"{history.distance_m:,.1f} m", f"{history.poses:,} poses in {history.duration_s:,.1f} s"
-    if content.cloud is not None:
-        yield "Map points", f"{len(content.cloud):,}", f"from {_counted(history.keyframes.count, 'depth map')}"
+    if content.mesh is not None:
+        fused = _counted(history.keyframes.count, "depth map")
+        yield "Triangles", f"{len(content.mesh.triangles):,}", f"from {fused}"
     if content.refined is not None:
         yield "Loops", f"{len(content.refined.refinement.loops_ns):,}", "closed by refining"
     if content.comparison is not None:
@@ -109,16 +110,16 @@ def _figures(content: Content) -> Iterator[tuple[str, str, str]]:
 def _score_figures(scores: Scores) -> Iterator[tuple[str, str, str]]:
     poses = scores.poses
     depth = scores.depth
-    dense_map = scores.map
+    mesh = scores.mesh
     partly = f" over {poses.poses_with_truth / poses.poses:.0%} of the poses"
     yield "Position error", f"{poses.ate_m:.3f} m", "ATE" + (partly if poses.poses_with_truth < poses.poses else "")
     if scores.refined is not None:
         yield "Refined", f"{scores.refined.ate_m:.3f} m", "ATE"
     if depth is not None:
         yield "Depth error", f"{depth.rows['depth'].as_is.rmse:.2f} m", f"RMSE, {depth.keyframes_scored} keyframes"
-    if dense_map is not None:
-        yield "Map accuracy", f"{dense_map.accuracy:.0%}", "of points within 10 cm"
-        yield "Map coverage", f"{dense_map.coverage:.0%}", f"to 5 m, in {dense_map.views} views"
+    if mesh is not None:
+        yield "Mesh accuracy", f"{mesh.accuracy:.0%}", "within 10 cm"
+        yield "Mesh coverage", f"{mesh.coverage:.0%}", "of the scene to 5 m"
 
 
 def _losses(content: Content) -> int:
