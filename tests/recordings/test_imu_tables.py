@@ -99,6 +99,11 @@ def test_a_gyroflow_log_is_scaled_and_turned(tmp_path):
     header = f"{preamble}ascale,0.00005\nt,gx,gy,gz,ax,ay,az"
     path = saved(tmp_path / "a.gcsv", header, "{s:.0f},{},{},{},{},{},{}", GYRO_S / 0.0025, stored)
     assert_read_right(path)
+    for mark, row in ((",", '"{}","{}","{}","{}","{}","{}","{}"'), (".", "{};{};{};{};{};{};{}")):
+        rows = np.column_stack([np.round(GYRO_S / 0.00025).astype(int), stored])
+        lines = [row.format(*(f"{value:,}".replace(",", mark) for value in values)) for values in rows.tolist()]
+        (tmp_path / "marks.gcsv").write_text("\n".join([header.replace("0.0025", "0.00025"), *lines]))
+        assert_read_right(tmp_path / "marks.gcsv")
     for good, bad, cause in (("YxZ", "YyZ", "orientation 'YyZ'"), ("5e-4", "0", "gscale is '0'")):
         (tmp_path / "b.gcsv").write_text(path.read_text().replace(good, bad))
         with pytest.raises(InputError, match=cause):

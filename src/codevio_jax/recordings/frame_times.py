@@ -25,6 +25,7 @@ class FrameTimes:
         self.rows = joined(table.blocks_as_written())
         if len(self.rows) > 2 and (np.diff(self.rows.times_ns) == 10**9).all():
             raise InputError(f"{path}: holds frame numbers, not stamps. Give times, in a column named time.")
+        self._damaged_lines = np.setdiff1d(table.lines_like_rows(), self.rows.numbers)
         self._path = path
         self._notices = notices
 
@@ -36,11 +37,14 @@ class FrameTimes:
         rows = self.rows
         by_line = rows.numbers - rows.numbers[0]
         places = np.arange(len(rows))
-        if len(rows) != len(frames) and by_line[-1] + 1 == len(frames):
-            places = by_line
-        elif len(rows) != len(frames) and not (is_cut_short and len(rows) > len(frames)):
-            counts = f"{self._path}: has {len(rows):,} stamps, but {source} has {len(frames):,} frames"
-            if abs(len(rows) - len(frames)) > _SPARE_ROWS:
+        if len(rows) != len(frames):
+            places += self._damaged_lines.searchsorted(rows.numbers)
+        count = places[-1] + 1
+        if count != len(frames) and places[0] + by_line[-1] + 1 == len(frames):
+            places = places[0] + by_line
+        elif count != len(frames) and not (is_cut_short and count > len(frames)):
+            counts = f"{self._path}: has {count:,} stamps, but {source} has {len(frames):,} frames"
+            if abs(count - len(frames)) > _SPARE_ROWS:
                 raise InputError(f"{counts}. Give one stamp for each frame, in their order.")
             self._notices.warn("spare frames", f"{counts}. They are paired from the first on.")
         is_paired = places < len(frames)

@@ -8,6 +8,7 @@ from decimal import Decimal
 
 _PLAIN = str.maketrans("\u2212\u2013dD", "--ee", " \t\u200b\ufeff\"'\u2019=\0\x1a")
 _GROUPED = re.compile(r"[+-]?\d{1,3}([.,])\d{3}(\1\d{3})+((?!\1)[.,]\d*)?|[+-]?\d{1,3}([.,])\d{3}(?!\4)[.,]\d*")
+_WHOLE = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}([.,])\d{3}(\2\d{3})*)")
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)(?:[.,](\d+))? ?(Z|[+-]\d\d:?\d\d)?")
 
 
@@ -21,6 +22,12 @@ def parse_number(cell: str) -> float:
 
 def is_number(cell: str) -> bool:
     return math.isfinite(parse_number(cell))
+
+
+def as_whole(cell: str) -> str | None:
+    """Without its thousands marks, if the cell can be read as a whole number: 1,234 can, and 0,123 cannot."""
+    text = unicodedata.normalize("NFKC", cell).translate(_PLAIN)
+    return re.sub("[.,]", "", text) if _WHOLE.fullmatch(text) else None
 
 
 def parse_stamp(cell: str) -> int | Decimal | None:

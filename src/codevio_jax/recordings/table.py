@@ -16,7 +16,7 @@ from codevio_jax.recordings.column_choice import Fraction
 from codevio_jax.recordings.columns import Schema, stated_stamp_unit_ns
 from codevio_jax.recordings.layout import find_layout, is_remark, split
 from codevio_jax.recordings.notices import Notices, excerpt
-from codevio_jax.recordings.numbers import is_number, parse_number, parse_stamp
+from codevio_jax.recordings.numbers import as_whole, is_number, parse_number, parse_stamp
 from codevio_jax.recordings.rows import Rows, colliding_stamps, in_time_order
 from codevio_jax.text_files import AnyPath, open_text, size_in_bytes
 
@@ -25,10 +25,15 @@ _BLOCK_ROWS = 2048
 _UNITS_NS = (1, 10**3, 10**6, 10**9)
 _EPOCH_NS = (9e17, 4e18)  # the years 1998 to 2096
 _MAX_STAMP_NS = 2**62
+_ROW_START = re.compile(r"\W*(\d|nan\b|inf\b)|\W*#(DIV/0!|N/A|VALUE!|REF!|NUM!|##)", re.IGNORECASE)
 
 
 class Table:
-    """Opening it reads only the first lines. `unit_ns` is the stamps' unit, where that is known."""
+    """Opening it reads only the first lines.
+
+    `unit_ns` is the stamps' unit, for a format that states its scales. Such a table may hold a sensor's raw counts, so
+    1,234 is a whole number in it if the first rows allow that.
+    """
 
     def __init__(self, path: AnyPath, schema: Schema, notices: Notices, *, unit_ns: Decimal | None = None) -> None:
         self.path = path
@@ -37,6 +42,7 @@ class Table:
         with closing(self._lines()) as lines:
             first_lines = [line for _, line in islice(lines, _SNIFFED_LINES)]
         self.layout = find_layout(first_lines, schema, str(path), notices)
+        self._whole_columns = self._find_whole_columns(first_lines, float(unit_ns)) if unit_ns else []
         with closing(self._parsed_rows()) as rows:
             first_rows = list(islice(rows, _SNIFFED_LINES))
         if not first_rows:
@@ -64,6 +70,22 @@ class Table:
             kind = object if self._schema.is_text else float
             yield Rows(times_ns=np.array(times_ns, np.int64), values=np.array(values, kind), numbers=np.array(lines))
 
+    def lines_like_rows(self) -> np.ndarray:
+        """The numbers of the lines that begin as a row does, whether or not they can be read."""
+        return np.array([number for number, line in self._lines() if _ROW_START.match(line)], int)
+
+    def _find_whole_columns(self, first_lines: list[str], unit_ns: float) -> list[int]:
+        layout = self.layout
+        rows = [split(line, layout.separator) for line in first_lines[layout.first_line - 1 :]]
+        rows = [cells for cells in rows if len(cells) >= layout.width and all(map(is_number, cells[: layout.width]))]
+        values = list(layout.columns.values)
+        whole = values if all(as_whole(cells[column]) for cells in rows for column in values) else []
+        stamps = [as_whole(cells[layout.columns.stamp]) for cells in rows]
+        if len(stamps) < 2 or not all(stamps):
+            return whole
+        period_s = np.median(np.diff(np.array(stamps, float))) * unit_ns / 1e9
+        return [*whole, layout.columns.stamp] if period_s * limits.IMU_RATES_HZ[0] <= 1 else whole
+
     def _parsed_rows(self) -> Generator[tuple[int | Decimal, list, int], None, None]:
         """Each readable row as its stamp, its values and its line."""
         layout = self.layout
@@ -75,6 +97,9 @@ class Table:
             cells = split(line, layout.separator)
             # A number beyond the usual width means that two rows ran together.
             if len(cells) >= fewest_cells and not (len(cells) > layout.width and is_number(cells[layout.width])):
+                for column in self._whole_columns:
+                    if not cells[column].lstrip("-").isdecimal():
+                        cells[column] = as_whole(cells[column]) or cells[column]
                 stamp_cell, *value_cells = pick(cells)
                 stamp = parse_stamp(stamp_cell)
                 if columns.fraction and stamp is not None:
