@@ -18,7 +18,7 @@ from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 
 _CHOICES = list(product(permutations(range(3)), product((1, -1), repeat=3)))
 """For each true axis, the stored column and its sign. The first changes nothing."""
-_MATRICES = np.array([np.eye(3)[list(columns)] * np.array(signs)[:, None] for columns, signs in _CHOICES])
+CHOICE_MATRICES = np.array([np.eye(3)[list(columns)] * np.array(signs)[:, None] for columns, signs in _CHOICES])
 CHOICE_COUNT = len(_CHOICES)
 
 _MAX_VIEWS, _MIN_VIEWS, _MIN_POINTS = 12, 8, 25
@@ -61,7 +61,7 @@ def axes_misfits(views: Sequence[View], imu: ImuHistory, calibration: Calibratio
         return None
 
     midway = orientations[:-1] @ exp(turns / 2)
-    forces = np.einsum("sij,cjk,sk->csi", midway, _MATRICES, readings[:, ACCEL], optimize=True)
+    forces = np.einsum("sij,cjk,sk->csi", midway, CHOICE_MATRICES, readings[:, ACCEL], optimize=True)
     twice = np.maximum(times_s[:, None] - (edges_s[:-1] + edges_s[1:]) / 2, 0) * steps_s  # integrates twice
     paths = twice @ forces + at_views @ calibration.imu_from_camera[:3, 3]
     wander = twice / np.sqrt(np.maximum(steps_s, 1e-9)) * calibration.imu_noise.accel_noise

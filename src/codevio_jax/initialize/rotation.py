@@ -63,7 +63,7 @@ def fit_gyro_bias(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each of H time offsets and guessed biases (H, 3): the best bias near it, and the log misfit of each pair."""
     centre = guesses.mean(0)
-    turned, of_bias = _gyro_rotations(pairs, imu, offsets_s, centre)
+    turned, of_bias = gyro_rotations(pairs.times_s, imu, offsets_s, centre)
     biases = guesses.copy()
     for iteration in range(_ITERATIONS + 1):
         rotations = exp((of_bias @ (biases - centre)[:, None, :, None])[..., 0]) @ turned
@@ -86,11 +86,11 @@ def guess_gyro_bias(pairs: Pairs, imu: ImuHistory, offset_s: float, sigma: float
     return biases[best], float(np.exp(np.median(misfits[best]) / 2))
 
 
-def _gyro_rotations(
-    pairs: Pairs, imu: ImuHistory, offsets_s: np.ndarray, bias: np.ndarray
+def gyro_rotations(
+    pair_times_s: np.ndarray, imu: ImuHistory, offsets_s: np.ndarray, bias: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """(H, P, 3, 3): first_from_second, and the turn that a change of bias puts before it."""
-    times_s = pairs.times_s + offsets_s[:, None, None]
+    times_s = pair_times_s + offsets_s[:, None, None]
     edges_s = np.linspace(times_s.min(), times_s.max(), int(np.ptp(times_s) / _STEP_S) + 2)
     step_s = edges_s[1] - edges_s[0]
     rates = imu.means(edges_s)[:, GYRO] - bias

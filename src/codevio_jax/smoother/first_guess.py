@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation, Slerp
 
-from codevio_jax.calibration import GRAVITY
+from codevio_jax.calibration import GRAVITY, ImuNoise
 from codevio_jax.estimates import Estimate, Status
 from codevio_jax.filter import ImuInterval, Navigation
 from codevio_jax.geometry.host_rotations import best_yaw, chain, exp
@@ -79,9 +79,9 @@ def first_guess(book: Logbook, config: Config) -> FirstGuess | None:
     spacing_s = SPACING_S * max((paths[-1].times_s[-1] - paths[0].times_s[0]) / FULL_DETAIL_S, 1.0)
     image_times_s = np.array([sighting.time_s for sighting in book.sightings])
     image_times_s += clock.at(image_times_s)
-    chosen = _spaced(image_times_s, [sighting.picture is not None for sighting in book.sightings], spacing_s)
+    chosen = spaced(image_times_s, [sighting.picture is not None for sighting in book.sightings], spacing_s)
     by_time = {float(image_times_s[index]): book.sightings[index] for index in chosen}
-    times_by_part = [_node_times(image_times_s[chosen], path.times_s, spacing_s) for path in paths]
+    times_by_part = [node_times(image_times_s[chosen], path.times_s, spacing_s) for path in paths]
     times_s = np.concatenate(times_by_part)
     sightings = [by_time.get(time_s) for time_s in times_s.tolist()]
     estimate_times_s = book.seconds([estimate.time_ns for estimate in book.estimates])
@@ -91,7 +91,7 @@ def first_guess(book: Logbook, config: Config) -> FirstGuess | None:
         stamp_sigmas_s=np.array([sighting.stamp_sigma_s if sighting else 0.0 for sighting in sightings]),
         is_still=np.interp(times_s, estimate_times_s, is_still) == 1,
         parts=np.repeat(np.arange(len(paths)), list(map(len, times_by_part))),
-        intervals=intervals_between(book, config, times_s[:-1], times_s[1:]),
+        intervals=intervals_between(book.imu, book.stated.imu_noise, config, times_s[:-1], times_s[1:]),
     )
     states = [path.at(part_s) for path, part_s in zip(paths, times_by_part, strict=True)]
     navigation = jax.tree.map(lambda *leaves: np.concatenate(leaves), *states)
@@ -99,14 +99,20 @@ def first_guess(book: Logbook, config: Config) -> FirstGuess | None:
 
 
 def intervals_between(
-    book: Logbook, config: Config, starts_s: np.ndarray, ends_s: np.ndarray, *, with_noise: bool = True
+    imu: ImuHistory,
+    stated: ImuNoise,
+    config: Config,
+    starts_s: np.ndarray,
+    ends_s: np.ndarray,
+    *,
+    with_noise: bool = True,
 ) -> ImuInterval:
-    noise = NoiseEstimate(book.imu, book.stated.imu_noise, floor=config.min_imu_noise)
+    noise = NoiseEstimate(imu, stated, floor=config.min_imu_noise)
     intervals = []
     for start_s, end_s in zip(starts_s, ends_s, strict=True):
         # Nothing here has to be causal, so the noise is read around the interval and not before it.
-        white = noise.white(min(end_s + 0.2, book.imu.last_s)) if with_noise else None
-        intervals.append(imu_interval(book.imu, start_s, end_s, noise.least, config.gyro_gain_noise, white))
+        white = noise.white(min(end_s + 0.2, imu.last_s)) if with_noise else None
+        intervals.append(imu_interval(imu, start_s, end_s, noise.least, config.gyro_gain_noise, white))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *intervals)
 
 
@@ -191,7 +197,7 @@ def _clock_line(book: Logbook) -> ClockLine:
     return ClockLine(offset_s=last[1] - drift * last[0], drift=drift)
 
 
-def _spaced(times_s: np.ndarray, is_preferred: list[bool], spacing_s: float) -> np.ndarray:
+def spaced(times_s: np.ndarray, is_preferred: list[bool], spacing_s: float) -> np.ndarray:
     """The indices of as many as lie this far apart."""
     taken_s: list[float] = []
     for time_s in np.concatenate([times_s[is_preferred], times_s]).tolist():
@@ -201,7 +207,7 @@ def _spaced(times_s: np.ndarray, is_preferred: list[bool], spacing_s: float) -> 
     return times_s.searchsorted(taken_s)
 
 
-def _node_times(image_times_s: np.ndarray, path_times_s: np.ndarray, spacing_s: float) -> np.ndarray:
+def node_times(image_times_s: np.ndarray, path_times_s: np.ndarray, spacing_s: float) -> np.ndarray:
     """Those of the images along a path, and more at its ends and where images are missing."""
     first_s, last_s = path_times_s[[0, -1]]
     margin_s = SPACING_S / 4

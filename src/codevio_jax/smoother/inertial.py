@@ -136,7 +136,7 @@ class Inertial:
         used = np.flatnonzero(weights)
         of_sensors = np.column_stack([np.eye(unknowns.sensors.size), unknowns.sensors.beyond(self.problem.prior)])
         border = border.reshape(weights.size, -1)[used] * weights.reshape(-1, 1)[used]
-        border = np.vstack([border, of_sensors / self.problem.prior_sigmas[:, None]])
+        border = np.vstack([border, self.problem.prior_whitener @ of_sensors])
         of_nodes = sparse.csr_array((weights.flat[used], (np.arange(len(used)), used)), (len(border), weights.size))
         shifts = np.arange(weights.size).reshape(weights.shape)[:, WOBBLE_SHIFT]
         rows = used.searchsorted(shifts)

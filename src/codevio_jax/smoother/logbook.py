@@ -11,7 +11,7 @@ from codevio_jax.estimates import DepthMap, Estimate, Status
 from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.sensors.imu_history import ImuHistory
 
-_LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
+LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
 _PICTURE_PERIOD_S = 0.35
 _PICTURE_PIXELS, _JPEG_QUALITY = 160_000, 92
 _DEPTH_STRIDE = 8
@@ -53,7 +53,7 @@ class Logbook:
     def add_image(self, tracked: TrackedImage) -> None:
         view = tracked.view
         image = tracked.image
-        has_paused = not self.sightings or view.time_s - self.sightings[-1].time_s >= _LONGEST_PAUSE_S
+        has_paused = not self.sightings or view.time_s - self.sightings[-1].time_s >= LONGEST_PAUSE_S
         if view.is_repeat or not (view.keep or has_paused):
             return
         self.origin_ns = image.stamp_ns - round(image.time_s * 1e9)

@@ -128,4 +128,5 @@ class Problem:
     observations: Observations
     points: Points
     prior: Sensors
-    prior_sigmas: np.ndarray
+    prior_whitener: np.ndarray
+    """Takes a step from the prior to standard normals."""

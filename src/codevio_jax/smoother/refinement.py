@@ -10,6 +10,7 @@ import numpy as np
 
 from codevio_jax.calibration import GRAVITY, Calibration, ImuNoise
 from codevio_jax.errors import EstimatorError
+from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.state import rig_of
 from codevio_jax.geometry.host_rotations import exp, pose_matrix
@@ -21,7 +22,7 @@ from codevio_jax.smoother.inertial import Inertial, Noise
 from codevio_jax.smoother.logbook import Logbook
 from codevio_jax.smoother.loops import Loop, Scene, find_loops
 from codevio_jax.smoother.points import track_observations, triangulated
-from codevio_jax.smoother.problem import Observations, Points, Problem, Sensors, Unknowns
+from codevio_jax.smoother.problem import Nodes, Observations, Points, Problem, Sensors, Unknowns
 from codevio_jax.smoother.solver import Solution, solve
 
 logger = logging.getLogger(__name__)
@@ -32,8 +33,8 @@ _LEAST_OBSERVATIONS = 100
 _MAX_LOOPS = 120  # Each fills the normal equations in. More are thinned evenly.
 _MAX_TRACK_SIGMA_PX, _MAX_LOOP_SIGMA_PX = 3.0, 3.0
 _MATCH_DEPTH_SIGMA = 0.3  # as a share
-_TRUSTED_GAIN_SIGMA, _GYRO_GAIN_SIGMA = 0.001, 0.005
-_HELD_SIGMA = 1e-7
+_TRUSTED_GAIN_SIGMA, GYRO_GAIN_SIGMA = 0.001, 0.005
+HELD_SIGMA = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,10 @@ class Refinement:
         reach_s = np.where(is_joined, np.inf, self.spacing_s)
         elapsed_s = (times_s - nodes.times_s[before]).clip(0, reach_s)
         starts_s = nodes.times_s[before]
-        intervals = intervals_between(scene.book, self.config, starts_s, starts_s + elapsed_s, with_noise=False)
+        book = scene.book
+        intervals = intervals_between(
+            book.imu, book.stated.imu_noise, self.config, starts_s, starts_s + elapsed_s, with_noise=False
+        )
         starts = jax.tree.map(lambda values: values[before], scene.unknowns.navigation)
         reached = models.motions(starts, intervals, scene.unknowns.sensors.gyro_gain).end
         misses = np.pad(Inertial.of(scene.problem, scene.unknowns).errors, ((0, 1), (0, 0)))[before]
@@ -158,7 +162,9 @@ def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple
     cameras = models.cameras(unknowns, nodes)
     points, values = triangulated(observations, nodes, cameras, filtered.rig, config.filter.guessed_depth_m)
     prior = sensors(book.stated)
-    problem = Problem(nodes, observations, points, prior=prior, prior_sigmas=_prior_sigmas(prior, guess, config))
+    problem = Problem(
+        nodes, observations, points, prior=prior, prior_whitener=np.diag(1 / _prior_sigmas(prior, guess, config))
+    )
     return problem, replace(unknowns, points=values)
 
 
@@ -174,13 +180,17 @@ def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarr
     lens[at.PINHOLE] = settings.pinhole_sigma_px
     lens[at.REFINED_DISTORTION] = settings.distortion_sigma
     lens[at.READOUT] = settings.readout_sigma_s
-    # As in the filter, the accelerometer's gain is free only if gravity reads wrong, since it blurs the metric scale.
-    ups = guess.navigation.world_from_imu[:, 2]
-    upward = np.sum((ups[:-1] + ups[1:]) / 2 * guess.nodes.intervals.accel.mean(1), axis=1)
+    sigmas[of.ACCEL_SCALE] = accel_scale_sigma(guess.nodes, guess.navigation, config)
+    sigmas[of.GYRO_GAIN] = GYRO_GAIN_SIGMA
+    return np.maximum(sigmas * settings.online_calibration, HELD_SIGMA)
+
+
+def accel_scale_sigma(nodes: Nodes, navigation: Navigation, config: Config) -> float:
+    """As in the filter, the gain is free only if gravity reads wrong, since it blurs the metric scale."""
+    ups = navigation.world_from_imu[:, 2]
+    upward = np.sum((ups[:-1] + ups[1:]) / 2 * nodes.intervals.accel.mean(1), axis=1)
     is_off = abs(np.mean(upward.clip(0, 2 * GRAVITY)) - GRAVITY) > 1.5 * config.start.accel_bias_sigma
-    sigmas[of.ACCEL_SCALE] = config.start.accel_scale_sigma if is_off else _TRUSTED_GAIN_SIGMA
-    sigmas[of.GYRO_GAIN] = _GYRO_GAIN_SIGMA
-    return np.maximum(sigmas * settings.online_calibration, _HELD_SIGMA)
+    return config.start.accel_scale_sigma if is_off else _TRUSTED_GAIN_SIGMA
 
 
 def _with_matches(problem: Problem, loops: list[Loop]) -> Problem:

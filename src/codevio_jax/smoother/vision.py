@@ -19,6 +19,7 @@ _LEAST_TRACK_SIGMA_PX, _LEAST_MATCH_SIGMA_PX = 0.05, 0.5
 _TRACK_REDUNDANCY, _MATCH_REDUNDANCY = 0.8, 0.25  # the share of an error that fitting the point leaves
 _POINT_DAMPING = np.array([1.0, 1.0, 4.0])
 _KNOWN_DEPTH_SIGMA = 0.3
+_MAX_POINT = 100.0  # Nothing holds a point that has gone behind its cameras, and it would run off to infinity.
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +145,7 @@ class Reduced:
         is_known = self.whitener[:, 2, 2] < _KNOWN_DEPTH_SIGMA * points[:, 2]
         is_known &= np.abs(steps[:, 2]) < points[:, 2] / 2
         moved[is_known, 2] = points[is_known, 2] ** 2 / (points[is_known, 2] - steps[is_known, 2])
-        return moved
+        return moved.clip(-_MAX_POINT, _MAX_POINT)
 
 
 def _news(values: np.ndarray, carried: np.ndarray) -> np.ndarray:
