@@ -7,7 +7,7 @@ from recordings.made_up_videos import turning_rig, uneven, write_imu, write_vide
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import open_recording
-from codevio_jax.recordings.opening import Choices, open_streams
+from codevio_jax.recordings.opening import Choices, open_source
 
 
 def saved(folder, rig, start_ns):
@@ -25,7 +25,7 @@ def test_an_offset_of_any_size_is_found_without_lens_or_mounting(tmp_path, start
         return uneven(times_s) * (times_s > -20)[:, None]
 
     video, imu = saved(tmp_path, turning_rig(angles_at, imu_from_s=imu_from_s, focal_px=focal_px), start_ns)
-    assert abs(open_streams(video, Choices(imu=imu)).first_image_ns - start_ns) < 15e6
+    assert abs(open_source(video, Choices(imu=imu)).streams.first_image_ns - start_ns) < 15e6
 
 
 def test_the_calibrations_offset_counts_towards_it_and_stamps_that_agree_are_kept(tmp_path, calib):
@@ -61,7 +61,9 @@ def test_the_log_of_another_recording_is_refused(tmp_path, calib):
 
 def test_a_real_flights_images_stamped_from_zero(tmp_path, data):
     sensors = data / "euroc/V1_01_flight/mav0"
-    true_ns = open_streams(sensors, Choices()).images.times_ns()
+    true_ns = open_source(sensors, Choices()).streams.images.times_ns()
     (tmp_path / "times.txt").write_text("\n".join(map(str, true_ns - true_ns[0])))
-    streams = open_streams(sensors / "cam0", Choices(imu=sensors / "imu0/data.csv", frame_times=tmp_path / "times.txt"))
+    streams = open_source(
+        sensors / "cam0", Choices(imu=sensors / "imu0/data.csv", frame_times=tmp_path / "times.txt")
+    ).streams
     assert np.abs(streams.images.times_ns() - true_ns).max() < 10e6

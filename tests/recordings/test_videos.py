@@ -12,7 +12,7 @@ from recordings.made_up_videos import numbered_images, numbers_of, write_imu, wr
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import ImageSample, check_recording, has_ground_truth, open_recording
-from codevio_jax.recordings.opening import Choices, open_streams
+from codevio_jax.recordings.opening import Choices, open_source
 from codevio_jax.recordings.rows import joined
 
 IMAGES = numbered_images(20)
@@ -84,7 +84,7 @@ def test_a_lens_of_another_size_is_refused(tmp_path, opened):
 
 def test_the_streams_need_no_calibration_but_a_recording_does(tmp_path, opened):
     path = write_video(tmp_path / "a.mp4", IMAGES, rotation=90)
-    assert open_streams(path, Choices(imu=tmp_path / "imu.csv")).image_shape == (48, 64)
+    assert open_source(path, Choices(imu=tmp_path / "imu.csv")).streams.image_shape == (64, 48)
     with pytest.raises(InputError, match=r"a\.mp4 has no calibration of its own\. Add --calib"):
         opened(path, calib=())
 
@@ -115,6 +115,10 @@ def test_frame_times_that_do_not_match_the_frames(tmp_path, opened, caplog):
         return numbers_of(content_of(opened(path, frame_times=tmp_path / "times.txt")).images)
 
     assert frames_with([*rows[:5], "NaN", *rows[6:]]) == [*range(5), *range(6, 20)]
+    for damaged in ("NaN", "0.0x", "#VALUE!"):
+        assert frames_with(["time", damaged, *rows[1:]]) == list(range(1, 20))
+    assert frames_with([*rows[:5], "NaN", *rows[6:-2]]) == [*range(5), *range(6, 18)]
+    assert frames_with(["time", *rows[:-1]]) == list(range(19))
     assert frames_with(rows[:-1]) == list(range(19)) and "paired from the first on" in caplog.text
     with pytest.raises(InputError, match=r"has 10 stamps, but .*a\.mp4 has 20 frames"):
         frames_with(rows[:10])
@@ -213,7 +217,7 @@ def test_streaming_holds_only_a_few_frames(tmp_path, opened):
     ("name", "frames", "rate_hz", "is_stabilised"), [("karma", 362, 397.2, False), ("max-heromode", 315, 197.5, True)]
 )
 def test_a_gopro_file_alone(data, caplog, name, frames, rate_hz, is_stabilised):
-    streams = open_streams(data / f"gopro/{name}.mp4", Choices())
+    streams = open_source(data / f"gopro/{name}.mp4", Choices()).streams
     rows = joined(streams.imu_blocks())
     images_ns = streams.images.times_ns()
     assert len(images_ns) == frames and ("is stabilised" in caplog.text) == is_stabilised
@@ -221,3 +225,27 @@ def test_a_gopro_file_alone(data, caplog, name, frames, rate_hz, is_stabilised):
     assert abs(rows.times_ns[0] - images_ns[0]) < 20e6 and abs(rows.times_ns[-1] - images_ns[-1]) < 100e6
     assert rows.accel.mean(axis=0) == pytest.approx([0, 0, 9.8], abs=1.5)  # Both were held level; z is up.
     assert not streams.units.faults(rows)
+
+
+def test_a_gopro_states_its_readout_time(data):
+    stated_s = [
+        open_source(data / f"gopro/{name}.mp4", Choices()).given.readout_s for name in ("max-heromode", "karma")
+    ]
+    assert 0.005 < stated_s[0] < 0.034 and stated_s[1] is None
+
+
+@pytest.mark.parametrize(
+    ("lines", "rotation", "shutter"),
+    [
+        ("frame_readout_time,15.5", 0, (0.0155, False)),
+        ("frame_readout_time,15.5", 180, (-0.0155, False)),
+        ("frame_readout_time,15.5\nframe_readout_direction,1", 90, (-0.0155, True)),
+        ("frame_readout_time,0.0", 0, (None, False)),
+    ],
+)
+def test_a_gyroflow_log_states_the_readout_time(tmp_path, lines, rotation, shutter):
+    rows = "".join(f"{5 * row},0,0,0,0,0,1\n" for row in range(500))
+    (tmp_path / "a.gcsv").write_text(f"GYROFLOW IMU LOG\n{lines}\ntscale,0.001\nt,gx,gy,gz,ax,ay,az\n{rows}")
+    video = write_video(tmp_path / "a.mp4", IMAGES, rotation=rotation)
+    given = open_source(video, Choices(imu=tmp_path / "a.gcsv")).given
+    assert (given.readout_s, given.reads_columns) == shutter

@@ -14,6 +14,7 @@ _COMMANDS = {
     "demo": "Simulate a short flight, run the whole system on it and score it.",
     "run": "Estimate poses and dense depth from a recording.",
     "check": "Say what a recording holds and what would stop a run.",
+    "calibrate": "Find a calibration from ordinary motion, without a target.",
     "eval": "Score a run's poses and depth against ground truth.",
     "export": "Write a run's images, depth and poses for other mapping tools.",
     "simulate": "Write an ASL recording with exact poses and depth.",
@@ -61,7 +62,7 @@ class _StandardErrorHandler(logging.Handler):
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:<10}{summary}" for name, summary in _COMMANDS.items())
+    commands = "\n".join(f"  {name:<11}{summary}" for name, summary in _COMMANDS.items())
     return f"usage: codevio COMMAND [--help]\n       codevio --version\n\n{codevio_jax.__doc__}\n\n{commands}"
 
 

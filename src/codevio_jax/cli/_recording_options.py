@@ -1,4 +1,4 @@
-"""The arguments that `run` and `check` share."""
+"""The arguments that `run`, `check` and `calibrate` share."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 
 import tyro
 
-from codevio_jax.recordings import Recording, open_recording
+from codevio_jax.recordings import Recording
+from codevio_jax.recordings.opening import Choices, Source, open_source
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,25 @@ class RecordingOptions:
     """A table with one stamp for each frame of a video or a folder of images. Wins over their own."""
 
     def open(self) -> Recording:
-        return open_recording(
-            self.recording,
-            calib=self.calib,
+        return self.source().recording()
+
+    def source(self) -> Source:
+        choices = Choices(
             camera=self.camera,
             imu_topic=self.imu_topic,
             accel_unit=self.accel_unit,
             gyro_unit=self.gyro_unit,
             accel_axes=self.accel_axes,
             gyro_axes=self.gyro_axes,
-            mask=self.mask,
             imu=self.imu,
             frame_times=self.frame_times,
         )
+        return open_source(self.recording, choices, self.calib, self.mask)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowOptions:
+    start: Annotated[float | None, tyro.conf.arg(metavar="S")] = None
+    """Ignore everything before this many seconds from the first image."""
+    end: Annotated[float | None, tyro.conf.arg(metavar="S")] = None
+    """Ignore everything after this many seconds from the first image."""

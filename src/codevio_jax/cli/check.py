@@ -9,6 +9,7 @@ from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._recording_options import RecordingOptions
 from codevio_jax.findings import Trust, finding_lines, trust_of, weighed
 from codevio_jax.recordings import Recording, check_recording
+from codevio_jax.recordings.opening import Source
 from codevio_jax.recordings.overview import survey
 from codevio_jax.recordings.recording import first_image_on_imu_clock_ns
 
@@ -16,30 +17,47 @@ if TYPE_CHECKING:
     from codevio_jax.initialize.agreement import Agreement
 
 _LOGGER = logging.getLogger(__name__)
+_NEED_CALIBRATION = {"rotation", "transform-inverted", "accel-axes", "imu-noise"}
 
 
 def main(arguments: list[str]) -> None:
     description = "Say what a recording holds (rates, span, gaps, units, lens), its faults, and what would stop a run."
-    recording = tyro.cli(RecordingOptions, args=arguments, prog="codevio check", description=description).open()
+    source = tyro.cli(RecordingOptions, args=arguments, prog="codevio check", description=description).source()
+    given = source.given
+    recording = _with_stand_in(source) if given.missing else source.recording()
     check_recording(recording)
     with progress_bar("Reading") as progress:
         overview = survey(recording, progress)
-    print(overview.text())
-    _inspect(recording)
+    print(overview.text(has_lens=given.camera is not None, has_mounting=given.imu_from_camera is not None))
+    _inspect(recording, given.missing)
 
 
-def _inspect(recording: Recording) -> None:
+def _with_stand_in(source: Source) -> Recording:
+    from codevio_jax.self_calibration.procedure import stand_in  # slow to import
+
+    return source.recording_with(stand_in(source))
+
+
+def _inspect(recording: Recording, missing: str) -> None:
     from codevio_jax.odometry.inspection import inspect_samples  # slow to import, and a fault above needs none of it
 
     agreement, seen = inspect_samples(recording.calibration, recording.samples())
-    if agreement and agreement.warning:
-        _LOGGER.warning("%s: %s", recording.name, agreement.warning)
-    print(f"{'Rotation':<13}{_rotation_text(agreement)}")
+    if missing:
+        seen = [finding for finding in seen if finding.kind not in _NEED_CALIBRATION]
+    else:
+        if agreement and agreement.warning:
+            _LOGGER.warning("%s: %s", recording.name, agreement.warning)
+        print(f"{'Rotation':<13}{_rotation_text(agreement)}")
     findings = weighed([*recording.findings, *seen])
     for index, line in enumerate(finding_lines(findings, first_image_on_imu_clock_ns(recording)) or ["none"]):
         print(f"{'' if index else 'Findings':<13}{line}")
     caveat = "" if trust_of(findings) == Trust.GOOD else " But with the findings above, do not trust its poses."
     print(f"\nNothing here would stop a run.{caveat}")
+    if missing:
+        print(
+            f"No calibration gives {missing}. A run will estimate that first, with the time offset, the readout time "
+            "and the IMU's noise, if the rig turns enough. `codevio calibrate` does so alone."
+        )
 
 
 def _rotation_text(agreement: "Agreement | None") -> str:

@@ -1,5 +1,6 @@
 """`codevio run`."""
 
+import logging
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,12 +11,17 @@ import tyro
 from codevio_jax import pipeline
 from codevio_jax.cli._estimator_options import EstimatorOptions
 from codevio_jax.cli._progress import progress_bar
-from codevio_jax.cli._recording_options import RecordingOptions
+from codevio_jax.cli._recording_options import RecordingOptions, WindowOptions
 from codevio_jax.cli._runtime import use_compilation_cache
+from codevio_jax.errors import InputError
 from codevio_jax.findings import Trust, finding_lines
+from codevio_jax.odometry import Config
+from codevio_jax.recordings import Recording
+from codevio_jax.recordings.opening import Source
 from codevio_jax.results import LiveView, RunOutcome, RunSummary, RunWriter
 from codevio_jax.smoother.logbook import Logbook
 
+_LOGGER = logging.getLogger(__name__)
 _TRUST_WORDS = {
     Trust.GOOD: "Nothing suggests that the poses are wrong.",
     Trust.DOUBTFUL: "The poses may be wrong.",
@@ -24,15 +30,11 @@ _TRUST_WORDS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(EstimatorOptions, RecordingOptions):
+class _Options(EstimatorOptions, WindowOptions, RecordingOptions):
     """Estimate poses and dense depth from one camera and an IMU."""
 
     out: Annotated[Path, tyro.conf.arg(metavar="DIR")]
     """The folder for the results."""
-    start: Annotated[float | None, tyro.conf.arg(metavar="S")] = None
-    """Ignore everything before this many seconds from the first image."""
-    end: Annotated[float | None, tyro.conf.arg(metavar="S")] = None
-    """Ignore everything after this many seconds from the first image."""
     refine: bool = False
     """Then solve the whole recording again, close its loops, and build the map on those poses."""
     keep_zero_code: bool = False
@@ -49,12 +51,30 @@ def main(arguments: list[str]) -> None:
     options = tyro.cli(_Options, args=arguments, prog="codevio run", config=(tyro.conf.FlagCreatePairsOff,))
     config = options.settings()
     view = LiveView(window=options.view, rrd=options.save_rrd) if options.view or options.save_rrd else None
+    writer = RunWriter(options.out, options.overwrite, options.keep_zero_code, view, inputs=options.calib)
     with pipeline.collected_warnings() as warnings:
-        recording = options.open()
+        source = options.source()
+        recording = _calibrated(source, options, config, writer) if source.given.missing else source.recording()
     job = pipeline.Job(recording, config, options.start, options.end, options.recording, tuple(warnings))
     if options.refine:
         job = replace(job, logbook=Logbook(recording.calibration))
-    run_and_summarize(job, RunWriter(options.out, options.overwrite, options.keep_zero_code, view))
+    run_and_summarize(job, writer)
+
+
+def _calibrated(source: Source, options: _Options, config: Config, writer: RunWriter) -> Recording:
+    from codevio_jax.self_calibration.procedure import calibrate  # only now, since it brings in SciPy's solvers
+
+    path = writer.calibration_path()
+    _LOGGER.info("No calibration gives %s. Calibrating from the recording itself.", source.given.missing)
+    use_compilation_cache()
+    try:
+        with progress_bar("Calibrating") as progress:
+            outcome = calibrate(source, config, options.start, options.end, progress)
+    except InputError as error:
+        raise InputError(f"{error}\n{source.given.lack}") from None
+    writer.keep_calibration(outcome.file_text())
+    print(f"{outcome.text()}\n\nThis calibration is saved with the run. To use it again: --calib {path}\n")
+    return source.recording_with(outcome.calibration)
 
 
 def run_and_summarize(job: pipeline.Job, writer: RunWriter) -> None:

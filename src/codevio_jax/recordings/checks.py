@@ -18,7 +18,10 @@ _LEAST_IMU_SPAN_NS = 20 * 10**9
 
 def check_recording(recording: Recording, start_s: float | None = None, end_s: float | None = None) -> None:
     """Raise an `InputError` that names what would stop a run. Only the first stretch after `start_s` is read."""
-    streams = streams_of(recording)
+    check_streams(streams_of(recording), start_s, end_s)
+
+
+def check_streams(streams: Streams, start_s: float | None = None, end_s: float | None = None) -> None:
     faults = []
     window_ns = streams.window_ns(start_s, end_s)
     for check in (check_images, _check_imu):

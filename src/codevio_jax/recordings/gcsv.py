@@ -11,11 +11,13 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
 from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.notices import excerpt
-from codevio_jax.recordings.numbers import parse_stamp
+from codevio_jax.recordings.numbers import parse_number, parse_stamp
 from codevio_jax.recordings.rows import ACCEL, GYRO
 from codevio_jax.text_files import open_text
 
-_SETTING = re.compile(r"^\W*([tga]scale|orientation)[\"'\t ,;|=]+(.*?)[\"'\t ,;|]*$", re.MULTILINE | re.IGNORECASE)
+_KEYS = "[tga]scale|orientation|frame_readout_time|frame_readout_direction"
+_SETTING = re.compile(rf"^\W*({_KEYS})[\"'\t ,;|=]+(.*?)[\"'\t ,;|]*$", re.MULTILINE | re.IGNORECASE)
+_DIRECTIONS = {"0": 1, "toptobottom": 1, "1": -1, "bottomtotop": -1}  # The others run along the rows.
 _SIGNATURE = re.compile("(GYROFLOW|CAMERA) IMU LOG", re.IGNORECASE)
 
 
@@ -27,6 +29,8 @@ class Preamble:
     accel_scale: float
     """To g."""
     axes: Axes
+    readout_s: float | None
+    """Of the camera, negative from bottom to top."""
 
     def applied(self, values: np.ndarray) -> np.ndarray:
         gyro = self.gyro_scale * self.axes.applied(values[:, GYRO])
@@ -52,7 +56,15 @@ def read_preamble(path: Path) -> Preamble | None:
         gyro_scale=float(scale("gscale", "1")),
         accel_scale=float(scale("ascale", "1")),
         axes=_axes(settings.get("orientation", "XYZ"), path),
+        readout_s=_readout_s(settings),
     )
+
+
+def _readout_s(settings: dict[str, str]) -> float | None:
+    """Loggers write 0 if they do not know."""
+    sign = _DIRECTIONS.get(settings.get("frame_readout_direction", "0").lower(), 0)
+    readout_s = sign * parse_number(settings.get("frame_readout_time", "")) / 1000
+    return readout_s if 0 < abs(readout_s) <= limits.MAX_READOUT_S else None
 
 
 def _axes(orientation: str, path: Path) -> Axes:

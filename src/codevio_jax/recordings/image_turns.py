@@ -57,11 +57,14 @@ def _angles(before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
         return None
     centre = np.array(before.shape[::-1]) / 2
     start, end = ((pixels.reshape(-1, 2)[is_good] - centre) / _FOCAL_PX for pixels in (corners, moved))
-    return _fitted(start, end)
+    return fitted_turn(start, end)
 
 
-def _fitted(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The flow as a shift, a roll and a zoom, by Cauchy-weighted least squares. The zoom takes up forward motion."""
+def fitted_turn(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The flow as a shift, a roll and a zoom, by Cauchy-weighted least squares. The zoom takes up forward motion.
+
+    `start` and `end` (N, 2) count from the centre, in focal lengths.
+    """
     x, y = (start + end).T / 2
     one = np.ones_like(x)
     zero = np.zeros_like(x)

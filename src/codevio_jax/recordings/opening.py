@@ -1,26 +1,27 @@
 """From a path and the user's choices to a `Recording`."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from codevio_jax.calibration import Calibration
+from codevio_jax.calibration import Calibration, Camera
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns
+from codevio_jax.recordings import columns, gcsv
 from codevio_jax.recordings.asl import AslImages, choose_sensor, has_stamps
 from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.calibration_files import FORMATS, Paths, merging, read_file, read_files
 from codevio_jax.recordings.calibration_files.merging import (
-    Merged,
+    Given,
     OwnCalibration,
     Request,
     camera_topics,
     is_numbered,
     merge,
 )
-from codevio_jax.recordings.calibration_files.parts import CalibrationFile
+from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Shutter
 from codevio_jax.recordings.checks import check_images
 from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.imu_tables import TableImu, open_imu
@@ -36,12 +37,16 @@ from codevio_jax.recordings.locate import (
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.recording import Recording
 from codevio_jax.recordings.sources import ImageSource, ImuSource
-from codevio_jax.recordings.streams import Streams, readable
-from codevio_jax.recordings.synchronise import on_imu_clock
+from codevio_jax.recordings.streams import Streams, readable, size_text
+from codevio_jax.recordings.synchronise import ShiftedImages, clock_shift_ns
 from codevio_jax.recordings.table import Table
 from codevio_jax.recordings.units import ImuUnits
 from codevio_jax.text_files import AnyPath, parent_of
 
+if TYPE_CHECKING:
+    from codevio_jax.recordings.videos.frames import VideoImages
+
+_LOGGER = logging.getLogger(__name__)
 _GIVE_CALIBRATION = f"Give one with --calib ({FORMATS})."
 
 
@@ -87,8 +92,83 @@ class _Parts(NamedTuple):
     request: Request
     own: OwnCalibration
     has_one_clock: bool = True
-    oriented: Callable[[tuple[int, int] | None], ImageSource] | None = None
-    """The images for a lens of that height and width, if they may have to be turned."""
+    topic: str | None = None
+    """Of a bag's images."""
+    frames: "VideoImages | None" = None
+    """The images, if they may have to be turned for a lens."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A recording with as much of a calibration as it was given, which may be none. Not public."""
+
+    name: str
+    given: Given
+    parts: _Parts
+    choices: Choices
+    clock: Clock
+    notices: Notices
+
+    @cached_property
+    def streams(self) -> Streams:
+        """For the given lens, or else at the images' own size. On the IMU's clock, but for the given offset."""
+        return self._streams(self.given.camera, self.given.time_offset_s, self.shift_ns)
+
+    @cached_property
+    def shift_ns(self) -> int:
+        """What `streams` adds to the images' stamps."""
+        if self.parts.has_one_clock:
+            return 0
+        streams = self._streams(self.given.camera, self.given.time_offset_s, shift_ns=0)
+        with unreadable_is_bad_input():
+            check_images(streams, *streams.window_ns(None, None))  # A fault of theirs would pass for a want of motion.
+            return clock_shift_ns(streams)
+
+    @property
+    def image_topic(self) -> str | None:
+        return self.parts.topic
+
+    def without_lens_of_other_size(self) -> "Source":
+        camera = self.given.camera
+        shape = _shape_of(self._images(camera))
+        if camera is None or shape is None or shape[:2] == (camera.height, camera.width):
+            return self
+        sizes = f"{size_text((camera.height, camera.width))}, but the images are {size_text(shape)}"
+        _LOGGER.warning("%s: the lens is for %s. It is not used.", self.given.size_place, sizes)
+        return replace(self, given=replace(self.given, camera=None, size_place=""))
+
+    def recording(self) -> Recording:
+        """With the given calibration. Raises InputError if that lacks the lens or the transform."""
+        return self.recording_with(self.given.calibration())
+
+    def recording_with(self, calibration: Calibration) -> Recording:
+        """The calibration is for `streams`."""
+        frames = self.parts.frames
+        if frames and frames.oriented(calibration.camera).quarter_turns:
+            _LOGGER.info("%s: the frames are turned upright, as its rotation tag says.", frames.name)
+        streams = self._streams(calibration.camera, calibration.time_offset_s, self.shift_ns)
+        return Recording(self.name, calibration, streams)
+
+    def _images(self, camera: Camera | None) -> ImageSource:
+        return self.parts.frames.oriented(camera) if self.parts.frames else self.parts.images
+
+    def _streams(self, camera: Camera | None, offset_s: float, shift_ns: int) -> Streams:
+        images = self._images(camera)
+        choices = self.choices
+        if (shape := (camera.height, camera.width) if camera else _shape_of(images)) is None:
+            raise InputError(f"{images.name}: no image that was tried can be read. Export or copy the images again.")
+        return Streams(
+            images=ShiftedImages(images, shift_ns) if shift_ns else images,
+            imu=self.parts.imu,
+            units=ImuUnits.choose(self.parts.imu.stated_units, choices.gyro_unit, choices.accel_unit),
+            gyro_axes=Axes.parse(choices.gyro_axes, "--gyro-axes"),
+            accel_axes=Axes.parse(choices.accel_axes, "--accel-axes"),
+            image_shape=(shape[0], shape[1]),
+            image_shape_place=self.given.size_place or images.name,
+            offset_ns=round(offset_s * 1e9),
+            clock=self.clock,
+            notices=self.notices,
+        )
 
 
 @unreadable_is_bad_input()
@@ -120,7 +200,6 @@ def open_recording(
         imu: For a video or a folder of images: one IMU table, or one for each sensor. A GoPro's video needs none.
         frame_times: Likewise: a table with one stamp for each frame. It wins over the frames' own.
     """
-    path = Path(path)
     choices = Choices(
         camera=camera,
         imu_topic=imu_topic,
@@ -131,22 +210,19 @@ def open_recording(
         imu=imu,
         frame_times=frame_times,
     )
-    notices = Notices()
-    clock = Clock(notices)
-    parts = _open_parts(path, read_files(calib), choices, clock, notices)
-    request = replace(
-        parts.request, mask=None if mask is None else Path(mask), image_shape=partial(_shape_of, parts.images)
-    )
-    merged = merge(parts.files(), request, parts.own)
-    return Recording(recording_name(path), merged.calibration, _streams(parts, choices, merged, clock, notices))
+    return open_source(path, choices, calib, mask).recording()
 
 
 @unreadable_is_bad_input()
-def open_streams(path: str | Path, choices: Choices) -> Streams:
-    """A recording's sensors without any calibration: the images at their own size, on the IMU's clock. Not public."""
+def open_source(path: str | Path, choices: Choices, calib: Paths = (), mask: str | Path | None = None) -> Source:
     notices = Notices()
     clock = Clock(notices)
-    return _streams(_open_parts(Path(path), [], choices, clock, notices), choices, None, clock, notices)
+    parts = _open_parts(Path(path), read_files(calib), choices, clock, notices)
+    request = replace(
+        parts.request, mask=None if mask is None else Path(mask), image_shape=partial(_shape_of, parts.images)
+    )
+    given = merge(parts.files(), request, parts.own)
+    return Source(recording_name(Path(path)), given, parts, choices, clock, notices)
 
 
 @unreadable_is_bad_input()
@@ -154,7 +230,7 @@ def read_calibration(paths: Paths, camera: str | int | None = None) -> Calibrati
     """One camera's calibration from files alone. `camera` is a name such as "cam1" or its topic; default the first."""
     if not (files := read_files(paths)):
         raise InputError(f"No calibration file. {_GIVE_CALIBRATION}")
-    return merge(files, _request_without_topics(files, Choices(camera=camera)), OwnCalibration()).calibration
+    return merge(files, _request_without_topics(files, Choices(camera=camera)), OwnCalibration()).calibration()
 
 
 @unreadable_is_bad_input()
@@ -164,30 +240,7 @@ def read_asl_calibration(path: str | Path) -> Calibration:
     camera = choose_sensor(root, "cam", None)
     imu = choose_sensor(root, "imu", None)
     request = Request(camera_names=(camera,), imu=imu)
-    return merge(_own_camera_files(root, camera), request, _AslCalibration(root, imu)).calibration
-
-
-def _streams(parts: _Parts, choices: Choices, merged: Merged | None, clock: Clock, notices: Notices) -> Streams:
-    calibrated_shape = (merged.calibration.camera.height, merged.calibration.camera.width) if merged else None
-    images = parts.oriented(calibrated_shape) if parts.oriented else parts.images
-    if (shape := calibrated_shape or _shape_of(images)) is None:
-        raise InputError(f"{images.name}: no image that was tried can be read. Export or copy the images again.")
-    streams = Streams(
-        images=images,
-        imu=parts.imu,
-        units=ImuUnits.choose(parts.imu.stated_units, choices.gyro_unit, choices.accel_unit),
-        gyro_axes=Axes.parse(choices.gyro_axes, "--gyro-axes"),
-        accel_axes=Axes.parse(choices.accel_axes, "--accel-axes"),
-        image_shape=(shape[0], shape[1]),
-        image_shape_place=merged.size_place if merged else images.name,
-        offset_ns=round(merged.calibration.time_offset_s * 1e9) if merged else 0,
-        clock=clock,
-        notices=notices,
-    )
-    if parts.has_one_clock:
-        return streams
-    check_images(streams, *streams.window_ns(None, None))  # A fault of theirs would pass for a want of motion.
-    return on_imu_clock(streams)
+    return merge(_own_camera_files(root, camera), request, _AslCalibration(root, camera, imu)).calibration()
 
 
 def _open_parts(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> _Parts:
@@ -215,14 +268,14 @@ def _open_asl(path: Path, files: list[CalibrationFile], choices: Choices, clock:
         imu=TableImu(Table(find_table(root / imu), columns.IMU, notices), clock, notices),
         files=lambda: files if merging.describes_camera(files) else _own_camera_files(root, camera) + files,
         request=Request(camera_names=(name,) if is_numbered(name) else (name, numbered), imu=imu),
-        own=_AslCalibration(root, imu),
+        own=_AslCalibration(root, camera, imu),
     )
 
 
 def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> _Parts:
     try:
         from codevio_jax.recordings.videos.frames import VideoImages
-        from codevio_jax.recordings.videos.gopro import GoProImu, warn_if_stabilised
+        from codevio_jax.recordings.videos.gopro import GoProImu, stated_readout_s, warn_if_stabilised
         from codevio_jax.recordings.videos.video import Video
     except ImportError:
         raise InputError(f'{path}: reading a video needs PyAV. Install it: pip install ".[video]"') from None
@@ -236,9 +289,9 @@ def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, cloc
         imu=open_imu(imu_paths, clock, notices) if imu_paths else GoProImu(path, notices),
         files=lambda: files,
         request=_request_without_topics(files, choices),
-        own=_NoCalibration(path),
+        own=_NoCalibration(path, _logged_readout_s(imu_paths) or stated_readout_s(path), images),
         has_one_clock=not (imu_paths or choices.frame_times),
-        oriented=images.oriented,
+        frames=images,
     )
 
 
@@ -255,9 +308,14 @@ def _open_image_folder(
         imu=open_imu(imu_paths, clock, notices),
         files=lambda: read_file(path / "sensor.yaml") + files if has_own else files,
         request=_request_without_topics(files, choices),
-        own=_NoCalibration(path),
+        own=_NoCalibration(path, _logged_readout_s(imu_paths)),
         has_one_clock=False,
     )
+
+
+def _logged_readout_s(imu_paths: list[Path]) -> float | None:
+    log = gcsv.read_preamble(imu_paths[0]) if len(imu_paths) == 1 else None
+    return log.readout_s if log else None
 
 
 def _request_without_topics(files: list[CalibrationFile], choices: Choices) -> Request:
@@ -289,6 +347,7 @@ def _open_bag(path: Path, files: list[CalibrationFile], choices: Choices, clock:
         files=lambda: [file.for_rectified_images() for file in files] if topics.is_rectified(image_topic) else files,
         request=Request(camera_names=names, imu=imu_topics.gyro),
         own=BagCalibration(bag, image_topic, imu_topics.gyro),
+        topic=image_topic,
     )
 
 
@@ -299,24 +358,39 @@ def _shape_of(images: ImageSource) -> tuple[int, ...] | None:
 @dataclass(frozen=True)
 class _AslCalibration(OwnCalibration):
     root: AnyPath
+    camera: str
     imu: str
 
     def imu_files(self) -> list[CalibrationFile]:
         return read_file(path) if (path := _own_file(self.root, self.imu, "imu_config.yaml", "imu.yaml")) else []
 
+    def what_is_lacking(self, part: str) -> str:
+        if part == "transform" or _own_camera_files(self.root, self.camera):
+            return ""
+        return f"{self.root / self.camera / 'sensor.yaml'}: no such file, so there is no calibration. "
+
 
 @dataclass(frozen=True)
 class _NoCalibration(OwnCalibration):
     path: Path
+    stored_readout_s: float | None
+    """Along the rows of the images as they are stored."""
+    frames: "VideoImages | None" = None
+
+    def shutter(self, camera: Camera | None) -> Shutter | None:
+        if self.stored_readout_s is None:
+            return None
+        turns = self.frames.oriented(camera).quarter_turns % 4 if self.frames else 0
+        # An anticlockwise quarter turn takes the top row to the left.
+        return Shutter(self.stored_readout_s * (1 if turns < 2 else -1), reads_columns=turns % 2 == 1)
 
     def what_is_lacking(self, part: str) -> str:
         return f"{self.path} has no calibration of its own. "
 
 
 def _own_camera_files(root: AnyPath, camera: str) -> list[CalibrationFile]:
-    if path := _own_file(root, camera, "camchain-imucam.yaml", "camchain.yaml"):
-        return read_file(path)
-    raise InputError(f"{root / camera / 'sensor.yaml'}: no such file, so there is no calibration. {_GIVE_CALIBRATION}")
+    path = _own_file(root, camera, "camchain-imucam.yaml", "camchain.yaml")
+    return read_file(path) if path else []
 
 
 def _own_file(root: AnyPath, sensor: str, *kalibr_names: str) -> AnyPath | None:

@@ -64,7 +64,8 @@ class Overview:
     peak_gyro: float
     """rad / s"""
 
-    def text(self) -> str:
+    def text(self, *, has_lens: bool = True, has_mounting: bool = True) -> str:
+        """Without one of those, the calibration holds a stand-in for it, which is not shown."""
         offset_ns = round(self.calibration.time_offset_s * 1e9)
         lead_s = (self.images.first_ns + offset_ns - self.imu.first_ns) / 1e9
         lag_s = (self.imu.last_ns - self.images.last_ns - offset_ns) / 1e9
@@ -77,7 +78,7 @@ class Overview:
             ("", f"starts {_relative(-lead_s)} the first image, ends {_relative(lag_s)} the last"),
             ("Units", f"gyro read as {self.imu_units.gyro}, at most {self.peak_gyro:.2f} rad/s"),
             ("", f"accelerometer read as {self.imu_units.accel}, on average {self.mean_accel:.2f} m/s^2"),
-            *_calibration_rows(self.calibration),
+            *_calibration_rows(self.calibration, has_lens, has_mounting),
         ]
         return "\n".join(f"{label:<13}{value}" for label, value in rows)
 
@@ -122,7 +123,7 @@ def _relative(seconds: float) -> str:
     return f"{abs(seconds):.2f} s {'before' if seconds < 0 else 'after'}"
 
 
-def _calibration_rows(calibration: Calibration) -> list[tuple[str, str]]:
+def _calibration_rows(calibration: Calibration, has_lens: bool, has_mounting: bool) -> list[tuple[str, str]]:
     camera = calibration.camera
     noise = calibration.imu_noise
     right, _, forward, position = calibration.imu_from_camera[:3].T
@@ -134,15 +135,25 @@ def _calibration_rows(calibration: Calibration) -> list[tuple[str, str]]:
 
     optional = []
     if calibration.readout_s:
-        optional.append(("Shutter", f"rolling, read out in {calibration.readout_s * 1e3:.1f} ms"))
+        by_columns = ", by columns" * calibration.reads_columns
+        optional.append(("Shutter", f"rolling, read out in {calibration.readout_s * 1e3:.1f} ms{by_columns}"))
     if calibration.mask is not None:
         optional.append(("Mask", f"{100 * calibration.mask.mean():.1f} % of the pixels are ignored"))
-    return [
+    lens = [
         ("Lens", f"{camera.model}, {camera.width} x {camera.height}; {', '.join(intrinsics[:4])}"),
         ("", ", ".join(intrinsics[4:])),
-        *optional,
+    ]
+    if not has_lens:
+        lens = [("Lens", f"not given; the images are {camera.width} x {camera.height}")]
+    mounting = [
         ("Mounting", f"in the IMU's frame the camera is at {vector(position)} m"),
         ("", f"and looks along {vector(forward)}, with image right along {vector(right)}"),
+    ]
+    rows = [*lens, *optional, *(mounting if has_mounting else [("Mounting", "not given")])]
+    if not (has_lens and has_mounting):
+        return rows
+    return [
+        *rows,
         ("Time offset", f"{calibration.time_offset_s * 1e3:+.2f} ms (t_imu = t_camera + offset)"),
         ("IMU noise", f"gyro {noise.gyro_noise:.3g} rad/s/sqrt(Hz), random walk {noise.gyro_random_walk:.3g}"),
         ("", f"accelerometer {noise.accel_noise:.3g} m/s^2/sqrt(Hz), random walk {noise.accel_random_walk:.3g}"),

@@ -70,7 +70,7 @@ class Streams:
 
     def merged(self, start_ns: int, end_ns: int, colour: bool = False) -> Iterator[ImuSample | ImageSample]:
         shift_ns = self.offset_ns if abs(self.offset_ns) > _SAME_CLOCK_NS else 0
-        imu_samples = self._imu_samples(start_ns + shift_ns, end_ns + shift_ns)
+        imu_samples = self.imu_samples(start_ns + shift_ns, end_ns + shift_ns)
         waiting = next(imu_samples, None)
         last_ns = None
         for image in self.image_samples(start_ns, end_ns, colour):
@@ -132,7 +132,7 @@ class Streams:
             self.notices.warn("absurd readings", f"{self.imu.place(number)}: no IMU reads so much. Skipped.")
         return rows[~is_absurd]
 
-    def _imu_samples(self, start_ns: int, end_ns: int) -> Iterator[ImuSample]:
+    def imu_samples(self, start_ns: int, end_ns: int) -> Iterator[ImuSample]:
         for block in takewhile(lambda block: int(block.times_ns[0]) <= end_ns, self.imu_blocks()):
             if len(inside := block[(block.times_ns >= start_ns) & (block.times_ns <= end_ns)]):
                 self.warn_if_too_fast(inside)

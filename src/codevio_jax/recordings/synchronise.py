@@ -6,7 +6,7 @@ Procrustes problem. So the mounting need not be known, and the lens and the gyro
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from codevio_jax.recordings.streams import Streams
 _LOGGER = logging.getLogger(__name__)
 _STEP_NS = 20_000_000
 _LOOKS_S = (15, 30, 60, 120, 240)  # of images, after which the search is tried
+_CONFIRMING_LOOKS = 3  # if the stamps seem to be of one clock
+_NEAR_START_NS = 10 * 10**9
 _SLOW_S = 0.5  # Slower changes are taken out: a gyro's bias, and most of the flow that travel causes.
 _LONGEST_STEP_NS = 500_000_000  # of either sensor; a longer one is a gap
 _LEAST_OVERLAP_S = 2.0
@@ -55,18 +57,21 @@ class _Angles(NamedTuple):
     """For each step."""
 
 
-def on_imu_clock(streams: Streams) -> Streams:
-    """With the images' stamps shifted, unless the motion agrees with them and `offset_ns`, or cannot tell."""
+def clock_shift_ns(streams: Streams) -> int:
+    """To add to the images' stamps. 0 if the motion agrees with them and `offset_ns`, or cannot tell."""
     gyro = _integrated_gyro(streams.imu_blocks())
     if len(gyro.times_ns) < 2:
-        return streams  # which the check refuses
-    match = _search(image_turns(streams.image_samples(*streams.window_ns(None, None))), gyro)
+        return 0  # which the check refuses
+    first_ns = streams.first_image_ns + streams.offset_ns
+    seem_one = abs(first_ns) > _FAR_FROM_ZERO_NS and gyro.times_ns[0] - _NEAR_START_NS < first_ns < gyro.times_ns[-1]
+    looks_s = _LOOKS_S[:_CONFIRMING_LOOKS] if seem_one else _LOOKS_S
+    match = _search(image_turns(streams.image_samples(*streams.window_ns(None, None))), gyro, looks_s)
     if match is None:
         _trust_stamps(streams, gyro.times_ns)
-        return streams
+        return 0
     shift_ns = match.offset_ns - streams.offset_ns
     if abs(shift_ns) < _AGREEING_NS:
-        return streams
+        return 0
     start_s = (streams.first_image_ns + match.offset_ns - int(gyro.times_ns[0])) / 1e9
     _LOGGER.info(
         "%s: by its rotation, it starts %.3f s %s the IMU (correlation %.2f). Its stamps are moved to the IMU's clock.",
@@ -75,7 +80,7 @@ def on_imu_clock(streams: Streams) -> Streams:
         "before" if start_s < 0 else "after",
         match.correlation,
     )
-    return replace(streams, images=_ShiftedImages(streams.images, shift_ns))
+    return shift_ns
 
 
 def _trust_stamps(streams: Streams, imu_ns: np.ndarray) -> None:
@@ -95,10 +100,9 @@ def _trust_stamps(streams: Streams, imu_ns: np.ndarray) -> None:
         streams.notices.warn("unknown offsets", f"{cause}. The stamps are taken as they are. {way_out}")
 
 
-def _search(turns: Iterable[Turn], gyro: _Angles) -> Match | None:
+def _search(turns: Iterable[Turn], gyro: _Angles, looks_s: tuple[int, ...]) -> Match | None:
     """Reads no more images than it must."""
     seen: list[Turn] = []
-    looks_s = list(_LOOKS_S)
     for turn in turns:
         seen.append(turn)
         if turn.end_ns - seen[0].start_ns >= looks_s[0] * 10**9:
@@ -214,7 +218,7 @@ def _vertex(values: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class _ShiftedImages:
+class ShiftedImages:
     source: ImageSource
     shift_ns: int
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -20,6 +20,7 @@ MAP = "map.ply"
 MESH = "mesh.ply"
 REPORT = "report.html"
 VIEW = "view.rrd"
+CALIBRATION = "calibration.yaml"
 
 _MANIFEST_VERSION = 1
 _MANIFEST_TITLE = "# Files written by codevio, format_version"
@@ -59,9 +60,13 @@ class LineFile:
 class RunFolder:
     """Writes a run's files, listing each in the manifest first, so that `--overwrite` removes those and no others."""
 
-    def __init__(self, path: Path, overwrite: bool) -> None:
-        """Check that a run can go here. Nothing in the folder changes before `begin`."""
+    def __init__(self, path: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
+        """Check that a run can go here. Nothing in the folder changes before `begin`.
+
+        An earlier run's file that is among this one's `inputs` has become the user's.
+        """
         self.path = path
+        self._is_calibration_input = (path / CALIBRATION).resolve() in {file.resolve() for file in inputs}
         self._line_files: list[LineFile] = []
         check_writable(path)
         self._check_subfolders()
@@ -81,6 +86,12 @@ class RunFolder:
             (self.path / MANIFEST).unlink()  # Empty, it would pass for the user's and block the next run.
             raise
 
+    def free_path(self, name: str) -> Path:
+        """Of a file that few runs write. Raises InputError if one of the user's is in its way."""
+        if name not in (self._read_manifest() or ()) and os.path.lexists(self.path / name):
+            raise _foreign_file_error(self.path / name)
+        return self.path / name
+
     def claim(self, name: str) -> Path:
         """List a file as ours, and return the path at which to create it."""
         path = self.path / name
@@ -92,11 +103,11 @@ class RunFolder:
         return path
 
     def write(self, name: str, content: bytes) -> Path:
-        return _write_whole(self.claim(name), content)
+        return write_whole(self.claim(name), content)
 
     def rewrite(self, name: str, content: bytes) -> Path:
         """Replace a file that this run has written."""
-        return _write_whole(self.path / name, content)
+        return write_whole(self.path / name, content)
 
     def open_lines(self, name: str) -> LineFile:
         self._line_files.append(LineFile(self.claim(name)))
@@ -134,7 +145,8 @@ class RunFolder:
             raise _foreign_file_error(path)
         if int(version[1]) > _MANIFEST_VERSION:
             raise InputError(f"{path} was written by a newer codevio. Upgrade, or give another --out.")
-        return [name for name in names if name in (*_FIXED_NAMES, VIEW) or _KEYFRAME_FILE.fullmatch(name)]
+        names = [name for name in names if name != CALIBRATION or not self._is_calibration_input]
+        return [name for name in names if name in (*_FIXED_NAMES, VIEW, CALIBRATION) or _KEYFRAME_FILE.fullmatch(name)]
 
     def _remove_earlier_run(self) -> None:
         # Newest first: the summary goes at once, and the manifest stays until there is nothing left for it to list.
@@ -155,7 +167,7 @@ def check_writable(out: Path) -> None:
         raise InputError(f"{existing} cannot be written to. Give another --out, or change its permissions.")
 
 
-def _write_whole(path: Path, content: bytes) -> Path:
+def write_whole(path: Path, content: bytes) -> Path:
     """Write a file that appears complete or not at all."""
     partial = _partial(path)
     try:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -47,9 +47,16 @@ class RunWriter:
     """
 
     def __init__(
-        self, out: Path | str, overwrite: bool = False, keep_zero_code: bool = False, view: LiveView | None = None
+        self,
+        out: Path | str,
+        overwrite: bool = False,
+        keep_zero_code: bool = False,
+        view: LiveView | None = None,
+        *,
+        inputs: Sequence[Path] = (),
     ) -> None:
-        self._folder = folder.RunFolder(Path(out), overwrite)
+        self._folder = folder.RunFolder(Path(out), overwrite, inputs)
+        self._calibration_text: str | None = None
         self._keep_zero_code = keep_zero_code
         self._view = view
         self._history = History()
@@ -71,6 +78,14 @@ class RunWriter:
             self._view.close()
         if self._trajectory is None and self._folder.holds_earlier_run:
             logger.info("The earlier run in %s is left as it was.", self._folder.path)
+
+    def calibration_path(self) -> Path:
+        """Where `keep_calibration` would put it. Raises InputError if a file of the user's is there."""
+        return self._folder.free_path(folder.CALIBRATION)
+
+    def keep_calibration(self, text: str) -> None:
+        """Before the first `add`: one that was estimated for this run."""
+        self._calibration_text = text
 
     def add(self, estimate: Estimate) -> None:
         """Raises OSError if this or an earlier estimate could not be written."""
@@ -143,6 +158,8 @@ class RunWriter:
 
     def _begin(self, first: Estimate) -> folder.LineFile:
         self._folder.begin()
+        if self._calibration_text is not None:
+            self._folder.write(folder.CALIBRATION, self._calibration_text.encode())
         if self._view is not None:
             self._view.open(first, lambda: self._folder.claim(folder.VIEW))
         return self._folder.open_lines(folder.TRAJECTORY)

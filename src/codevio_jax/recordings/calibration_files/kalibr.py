@@ -1,5 +1,6 @@
 """Kalibr's camera chains and IMU files, which OpenVINS and TUM-VI use too, and ASL's sensor.yaml."""
 
+import math
 import re
 
 import numpy as np
@@ -10,6 +11,10 @@ from codevio_jax.recordings.calibration_files.parts import EQUIDISTANT, RADIAL_T
 from codevio_jax.text_files import AnyPath
 
 NOISE_KEYS = "gyroscope_noise_density gyroscope_random_walk accelerometer_noise_density accelerometer_random_walk"
+OWN_SECTION, FORMAT_VERSION = "codevio", 1
+"""Within a camera, where Kalibr passes over what it does not know: the readout time and the IMU's noise."""
+ONE_OFF_SHIFT = "timeshift_of_one_recording"
+"""In that section: a `timeshift_cam_imu` of this value says only when one recording's two files were started."""
 
 
 class KalibrFile(CalibrationFile):
@@ -47,10 +52,24 @@ class KalibrFile(CalibrationFile):
     def time_offset_s(self, camera: str) -> float | None:
         """Kalibr defines t_imu = t_cam + shift."""
         section = self.root.find(camera)
-        return parts.optional_number(section, "timeshift_cam_imu") if section else None
+        shift_s = parts.optional_number(section, "timeshift_cam_imu") if section else None
+        own = self._own(camera)
+        return None if own and parts.optional_number(own, ONE_OFF_SHIFT) == shift_s else shift_s
 
     def imu_noise(self, imu: str | None) -> dict[str, float]:
-        return parts.noise_figures(self._imu(imu), NOISE_KEYS)
+        own = self._own("cam0")
+        return (parts.noise_figures(own, NOISE_KEYS) if own else {}) | parts.noise_figures(self._imu(imu), NOISE_KEYS)
+
+    def readout_s(self, camera: str) -> float | None:
+        """Negative if the last line is read first."""
+        own = self._own(camera)
+        if not own or not (value := own.find("readout_s")):
+            return None
+        return math.copysign(parts.checked_readout_s(value, abs(value.number())), value.number())
+
+    def reads_columns(self, camera: str) -> bool:
+        own = self._own(camera)
+        return own is not None and parts.is_on(own, "reads_columns")
 
     def imu_intrinsics(self, imu: str | None) -> list[Value]:
         """OpenVINS' names, and then Kalibr's."""
@@ -65,6 +84,13 @@ class KalibrFile(CalibrationFile):
 
     def imu_topic(self) -> str | None:
         return parts.optional_text(self._imu(None), "rostopic")
+
+    def _own(self, camera: str) -> Value | None:
+        section = self.root.find(camera)
+        own = section.find(OWN_SECTION) if section else None
+        if own and (version := own.find("format_version")) and version.number() > FORMAT_VERSION:
+            raise version.error("shows that a newer codevio wrote this file. Upgrade, or calibrate again.")
+        return own
 
     def _sections(self, kind: str) -> list[str]:
         return sorted(name for name in self.root.names() if re.fullmatch(rf"{kind}\d\d?", name))

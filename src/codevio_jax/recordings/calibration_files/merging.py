@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings.calibration_files import FORMATS
 from codevio_jax.recordings.calibration_files.document import MissingFileError
 from codevio_jax.recordings.calibration_files.kalibr import NOISE_KEYS, AslFile
-from codevio_jax.recordings.calibration_files.parts import NOISE_FIELDS, CalibrationFile, Lens
+from codevio_jax.recordings.calibration_files.parts import NOISE_FIELDS, CalibrationFile, Lens, Shutter
 from codevio_jax.recordings.masks import read_mask
 from codevio_jax.text_files import AnyPath
 
@@ -40,6 +41,10 @@ class OwnCalibration:
     def imu_from_camera(self) -> np.ndarray | None:
         return None
 
+    def shutter(self, camera: Camera | None) -> Shutter | None:
+        """For the images that this lens gets."""
+        return None
+
     def what_is_lacking(self, part: str) -> str:
         """Why it has no "lens", or no "transform": a sentence, or nothing."""
         return ""
@@ -58,10 +63,44 @@ class Request:
     """Height and width of the recorded images, for a lens that serves several sizes."""
 
 
-class Merged(NamedTuple):
-    calibration: Calibration
+@dataclass(frozen=True, eq=False)
+class Given:
+    """As much of a calibration as the files and the recording state."""
+
+    camera: Camera | None
     size_place: str
     """Where the image size is stated."""
+    imu_from_camera: np.ndarray | None
+    time_offset_s: float
+    readout_s: float | None
+    reads_columns: bool
+    noise_figures: dict[str, float]
+    """Fields of `ImuNoise`."""
+    mask_for: Callable[[Camera], np.ndarray | None]
+    about: str
+    """How a message about the files begins."""
+    lack: str
+    """If the lens or the transform is missing: which, and the way out."""
+
+    @property
+    def missing(self) -> str:
+        """What a run cannot do without, in words. Empty if it has all that."""
+        parts = ["the lens"] * (self.camera is None) + ["the camera-to-IMU transform"] * (self.imu_from_camera is None)
+        return " and ".join(parts)
+
+    def calibration(self) -> Calibration:
+        if self.camera is None or self.imu_from_camera is None:
+            raise InputError(self.lack)
+        _warn_of_noise(self.noise_figures, self.about)
+        return Calibration(
+            camera=self.camera,
+            imu_from_camera=self.imu_from_camera,
+            time_offset_s=self.time_offset_s,
+            imu_noise=ImuNoise(**self.noise_figures),
+            readout_s=self.readout_s,
+            mask=self.mask_for(self.camera),
+            reads_columns=self.reads_columns,
+        )
 
 
 class _Entry(NamedTuple):
@@ -70,11 +109,12 @@ class _Entry(NamedTuple):
     """What this file calls it."""
 
 
-def merge(files: Files, request: Request, own: OwnCalibration) -> Merged:
+def merge(files: Files, request: Request, own: OwnCalibration) -> Given:
+    name = request.camera_names[0]
     entries = _entries(files, request.camera_names)
-    lens = _lens(entries, files, request.camera_names[0], own)
-    camera = _at_recorded_size(lens, request)
-    mounting, imu_from_camera = _mounting(entries, files, request.camera_names[0], own)
+    lens = _lens(entries, files, name, own)
+    camera = _at_recorded_size(lens, request) if lens else None
+    mounting, imu_from_camera = _mounting(entries, files, name, own)
 
     imu_files = [file for file in files if not (file is mounting and isinstance(file, AslFile) and file.is_bare())]
     has_noise = {field for file in files for field in file.imu_noise(request.imu)} == set(NOISE_FIELDS)
@@ -83,19 +123,29 @@ def merge(files: Files, request: Request, own: OwnCalibration) -> Merged:
     own_files = own.imu_files() if needs_body or not has_noise else []
     if needs_body:
         body_from_imu = _last(own_files, lambda file: file.body_from_imu(request.imu))
-    if body_from_imu is not None and _is_on_body(mounting, files):
+    if imu_from_camera is not None and body_from_imu is not None and _is_on_body(mounting, files):
         imu_from_camera = np.linalg.inv(body_from_imu) @ imu_from_camera
 
     _warn_of_imu_intrinsics([*own_files, *files], request.imu)
-    calibration = Calibration(
+    shutter = _last(entries, _shutter) or own.shutter(camera)
+    stated = {field: value for file in (*own_files, *files) for field, value in file.imu_noise(request.imu).items()}
+    lack = ""
+    if camera is None:
+        lack = _lack_of_lens(files, own)
+    elif imu_from_camera is None:
+        lack = _lack_of_transform(files, name, own)
+    return Given(
         camera=camera,
+        size_place=lens.place if lens else "",
         imu_from_camera=imu_from_camera,
         time_offset_s=_time_offset_s([*(_Entry(file, "") for file in own_files), *entries]),
-        imu_noise=_imu_noise([*own_files, *files], request.imu),
-        readout_s=_last(entries, lambda entry: entry.file.readout_s(entry.camera)),
-        mask=_mask(entries, request, camera),
+        readout_s=shutter.readout_s if shutter else None,
+        reads_columns=bool(shutter and shutter.reads_columns),
+        noise_figures={field: value for field, value in stated.items() if value > 0},
+        mask_for=partial(_mask, entries, request),
+        about=_about([*own_files, *files]),
+        lack=lack,
     )
-    return Merged(calibration, lens.place)
 
 
 def describes_camera(files: Iterable[CalibrationFile]) -> bool:
@@ -148,7 +198,7 @@ def _no_such_camera(files: Files, camera: str) -> InputError:
     return InputError(f"{_about(files)}no camera {camera!r}, only {', '.join(names)}. {way_out}")
 
 
-def _lens(entries: list[_Entry], files: Files, camera: str, own: OwnCalibration) -> Lens:
+def _lens(entries: list[_Entry], files: Files, camera: str, own: OwnCalibration) -> Lens | None:
     missing = None
     for entry in reversed(entries):
         try:
@@ -160,10 +210,12 @@ def _lens(entries: list[_Entry], files: Files, camera: str, own: OwnCalibration)
         raise missing
     if others := [file for file in files if file.has_lens() and all(file is not entry.file for entry in entries)]:
         raise _no_such_camera(others, camera)
-    if lens := own.lens():
-        return lens
-    way_out = f"Add --calib with the camera's file ({FORMATS})."
-    raise InputError(f"{_about(files)}{'no camera intrinsics. ' * bool(files)}{own.what_is_lacking('lens')}{way_out}")
+    return own.lens()
+
+
+def _lack_of_lens(files: Files, own: OwnCalibration) -> str:
+    way_out = f"Add --calib with the camera's file ({FORMATS}), or with one from `codevio calibrate`."
+    return f"{_about(files)}{'no camera intrinsics. ' * bool(files)}{own.what_is_lacking('lens')}{way_out}"
 
 
 def _at_recorded_size(lens: Lens, request: Request) -> Camera:
@@ -179,7 +231,7 @@ def _at_recorded_size(lens: Lens, request: Request) -> Camera:
 
 def _mounting(
     entries: list[_Entry], files: Files, camera: str, own: OwnCalibration
-) -> tuple[CalibrationFile | None, np.ndarray]:
+) -> tuple[CalibrationFile | None, np.ndarray | None]:
     """The transform to the body, and the file that gives it."""
     for entry in reversed(entries):
         if (body_from_camera := entry.file.body_from_camera(entry.camera)) is not None:
@@ -187,12 +239,14 @@ def _mounting(
     # A T_BS alone does not say whose it is. If no camera has one, it was given for that.
     if len(bare := [file for file in files if isinstance(file, AslFile) and file.is_bare()]) == 1:
         return bare[0], bare[0].body_from_sensor()
-    if (imu_from_camera := own.imu_from_camera()) is not None:
-        return None, imu_from_camera
+    return None, own.imu_from_camera()
+
+
+def _lack_of_transform(files: Files, camera: str, own: OwnCalibration) -> str:
     cause = f"no camera-to-IMU transform for {camera} (T_cam_imu, T_BS, body_T_cam0, IMU.T_b_c1 or the like)."
-    raise InputError(
+    return (
         f"{_about(files)}{f'{cause} ' * bool(files)}{own.what_is_lacking('transform')}Add --calib with a file that "
-        "has it, such as the camchain-imucam.yaml of kalibr_calibrate_imu_camera."
+        "has it, such as the camchain-imucam.yaml of kalibr_calibrate_imu_camera, or one from `codevio calibrate`."
     )
 
 
@@ -201,6 +255,11 @@ def _is_on_body(mounting: CalibrationFile | None, files: Files) -> bool:
     if isinstance(mounting, AslFile):
         return bool(mounting.root.find("T_BS"))
     return mounting is not None and not any(isinstance(file, AslFile) for file in files)
+
+
+def _shutter(entry: _Entry) -> Shutter | None:
+    readout_s = entry.file.readout_s(entry.camera)
+    return None if readout_s is None else Shutter(readout_s, entry.file.reads_columns(entry.camera))
 
 
 def _time_offset_s(entries: list[_Entry]) -> float:
@@ -228,16 +287,13 @@ def _warn_of_imu_intrinsics(files: Files, imu: str | None) -> None:
             _LOGGER.warning("%s: the IMU's intrinsics (%s) are not applied. %s", values[0].place, keys, way_out)
 
 
-def _imu_noise(files: Files, imu: str | None) -> ImuNoise:
-    stated = {field: value for file in files for field, value in file.imu_noise(imu).items()}
-    figures = {field: value for field, value in stated.items() if value > 0}
+def _warn_of_noise(figures: dict[str, float], about: str) -> None:
     keys = dict(zip(NOISE_FIELDS, NOISE_KEYS.split(), strict=True))
     if missing := [keys[field] for field in NOISE_FIELDS if field not in figures]:
         what = "no IMU noise figures" if not figures else f"no IMU noise figure for {', '.join(missing)}"
-        about = _about(files) or "The recording has "
-        _LOGGER.warning("%s%s; using cautious defaults. Add --calib with Kalibr's imu.yaml.", about, what)
+        way_out = "Add --calib with Kalibr's imu.yaml."
+        _LOGGER.warning("%s%s; using cautious defaults. %s", about or "The recording has ", what, way_out)
     for field, value in figures.items():
         if (ratio := value / getattr(ImuNoise(), field)) > _IMPLAUSIBLE_NOISE:
             cause = f"{keys[field]} of {value:g} is {math.floor(ratio):,} times that of a cheap IMU"
-            _LOGGER.warning("%s%s. It must be a density, in radians or metres.", _about(files), cause)
-    return ImuNoise(**figures)
+            _LOGGER.warning("%s%s. It must be a density, in radians or metres.", about, cause)

@@ -13,13 +13,13 @@ from codevio_jax.geometry.host_rotations import pose_matrix, skew
 from codevio_jax.geometry.lenses import LensModel
 from codevio_jax.recordings.calibration_files.document import Value
 from codevio_jax.recordings.calibration_files.rational import nearest_lens
+from codevio_jax.recordings.limits import MAX_READOUT_S
 from codevio_jax.text_files import AnyPath
 
 _LOGGER = logging.getLogger(__name__)
 _RIGID_TOLERANCE = 0.01  # lets through a rotation typed with two or three decimals
 _LONG_LEVER_M = 2.0
 _MAX_LEVER_M = 10.0
-_MAX_READOUT_S = 0.25
 _GOOD_FIT_RAD = 1e-3  # RMS; half a pixel at a focal length of 500
 _WORST_FIT_RAD = 4e-3
 
@@ -46,6 +46,11 @@ class Lens(NamedTuple):
     """Where the image size is stated."""
     is_scalable: bool = False
     """Whether its format means it for every image size of the same proportions."""
+
+
+class Shutter(NamedTuple):
+    readout_s: float
+    reads_columns: bool
 
 
 class Link(NamedTuple):
@@ -88,6 +93,10 @@ class CalibrationFile:
 
     def readout_s(self, camera: str) -> float | None:
         return None
+
+    def reads_columns(self, camera: str) -> bool:
+        """Whether that readout time runs along the columns."""
+        return False
 
     def mask(self, camera: str) -> AnyPath | None:
         return None
@@ -195,8 +204,8 @@ def differing(section: Value | None, names: str, neutral: np.ndarray) -> list[Va
 
 
 def checked_readout_s(where: Value, readout_s: float) -> float:
-    if not 0 <= readout_s <= _MAX_READOUT_S:
-        raise where.error(f"gives a readout time of {readout_s:g} s, not 0 to {_MAX_READOUT_S} s. Check its unit.")
+    if not 0 <= readout_s <= MAX_READOUT_S:
+        raise where.error(f"gives a readout time of {readout_s:g} s, not 0 to {MAX_READOUT_S} s. Check its unit.")
     return readout_s
 
 

@@ -1,6 +1,5 @@
 """A video as a source of images."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from codevio_jax.calibration import Camera
 from codevio_jax.recordings.clock import Blocks, Clock
 from codevio_jax.recordings.frame_times import FrameTimes
 from codevio_jax.recordings.notices import Notices
@@ -16,7 +16,6 @@ from codevio_jax.recordings.rows import Place, Rows, in_time_order, joined
 from codevio_jax.recordings.sources import StoredImage
 from codevio_jax.recordings.videos.video import FrameReader, Video
 
-_LOGGER = logging.getLogger(__name__)
 _EXAMPLES = 5
 
 
@@ -43,18 +42,12 @@ class VideoImages:
     def name(self) -> str:
         return str(self.video.path)
 
-    def oriented(self, calibrated_shape: tuple[int, int] | None) -> "VideoImages":
-        """As a player shows them, unless the lens is for the frames as stored: wide where those are, or tall.
-
-        Without a lens, a quarter turn is not made either, so that a rolling shutter still runs along the rows.
-        """
+    def oriented(self, lens: Camera | None) -> "VideoImages":
+        """As a player shows them, unless the lens is for the frames as stored: wide where those are, or tall."""
         turns = self.video.quarter_turns
         height, width = self.video.shape
-        lens_height, lens_width = calibrated_shape or self.video.shape
-        if not turns or (turns % 2 and (width - height) * (lens_width - lens_height) > 0):
-            return self
-        _LOGGER.info("%s: the frames are turned upright, as its rotation tag says.", self.name)
-        return replace(self, quarter_turns=turns)
+        is_as_stored = lens is not None and (width - height) * (lens.width - lens.height) > 0
+        return replace(self, quarter_turns=0 if turns % 2 and is_as_stored else turns)
 
     def images(self) -> Iterator[StoredImage]:
         reader = FrameReader(self.video)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codevio_jax.errors import InputError
+from codevio_jax.recordings import limits
 from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.rows import Rows, in_time_order, with_interpolated
@@ -100,6 +101,12 @@ def warn_if_stabilised(path: Path, notices: Notices) -> None:
     if is_corrected or (mode and mode.text().upper() not in ("", "N", "N/A", "OFF")):
         cause = "the video is stabilised, so its images do not follow the gyro and the poses may be wrong"
         notices.warn("stabilised videos", f"{path}: {cause}. Record with stabilisation (HyperSmooth) off.")
+
+
+def stated_readout_s(path: Path) -> float | None:
+    """Newer cameras have it among their settings, in milliseconds."""
+    stated_ms = (gpmf.number(device, b"SROT") for device in gpmf.devices(container.gopro_settings(path)))
+    return next((ms / 1000 for ms in stated_ms if ms and 0 < ms / 1000 <= limits.MAX_READOUT_S), None)
 
 
 def _payloads(path: Path) -> Iterator[_Payload]:

@@ -1,0 +1,107 @@
+"""A first guess of the path: the gyro's rotations, and velocities that fit both the accelerometer and the images.
+
+It is linear. In the axes that the gyro keeps, each node has a velocity and a gravity, which wanders with the gyro's
+drift and the accelerometer's bias. The images give each step in units of the scene's distance, one more unknown.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from codevio_jax.calibration import GRAVITY
+from codevio_jax.filter import Navigation
+from codevio_jax.geometry.host_rotations import chain, tangents
+from codevio_jax.initialize.accel_axes import CHOICE_MATRICES
+from codevio_jax.self_calibration.turning import Rough
+from codevio_jax.sensors.imu_history import ACCEL, GYRO
+from codevio_jax.smoother.problem import Nodes
+
+_ACCEL_NOISE, _GRAVITY_WALK = 0.05, 0.05  # m / s^2 / sqrt(Hz) and m / s^3 / sqrt(Hz)
+_SPEED_SIGMA = 30.0  # m / s: holds the velocity where nothing is seen
+_TRAVEL_SHARE, _LEAST_TRAVEL = 0.3, 0.003  # the sigma of a step, whose scene may be nearer or further than usual
+_USUAL_DISTANCE_M, _DISTANCE_RANGE_M = 3.0, (0.5, 50.0)
+_ROUNDS = 3
+
+
+class Reckoning(NamedTuple):
+    navigation: Navigation
+    axes_costs: np.ndarray
+    """The sum of squares for each choice of the accelerometer's axes in `initialize/accel_axes.py`."""
+
+
+def travels_between(nodes: Nodes, pair_times_s: np.ndarray, travels: np.ndarray) -> np.ndarray:
+    """For each step from node to node, its share of the travel of the pair of images around it; or NaN."""
+    middles_s = (nodes.times_s[:-1] + nodes.times_s[1:]) / 2
+    pairs = (pair_times_s[:, 0].searchsorted(middles_s) - 1).clip(min=0)
+    starts_s, ends_s = pair_times_s[pairs].T
+    is_inside = (starts_s < middles_s) & (middles_s < ends_s)
+    return travels[pairs] * np.where(is_inside, nodes.intervals.duration_s / (ends_s - starts_s), np.nan)[:, None]
+
+
+def reckon(nodes: Nodes, rough: Rough, travels: np.ndarray) -> Reckoning:
+    """`travels` (N - 1, 3) are in each step's first camera, and NaN where they are unknown."""
+    imu = nodes.intervals
+    count, steps = imu.gyro.shape[:2]
+    step_s = imu.duration_s[:, None, None] / steps
+    fine = chain(((imu.gyro - rough.gyro_bias) * step_s).reshape(-1, 3))
+    rotations = fine[::steps]
+    midway = ((fine[:-1] + fine[1:]) / 2).reshape(count, steps, 3, 3)
+    kicks = np.einsum("nsij,nsk,cjk->cni", midway, imu.accel * step_s, CHOICE_MATRICES, optimize=True)
+    travels = (rotations[:-1] @ rough.imu_from_camera @ travels[..., None])[..., 0]
+
+    distance_m = _USUAL_DISTANCE_M
+    for _ in range(_ROUNDS):
+        system, of_kicks, of_distance = _rows(nodes, kicks, travels, distance_m)
+        solver = np.linalg.solve(system.T @ system, system.T)
+        misses, per_metre = (wanted - system @ (solver @ wanted) for wanted in (of_kicks, of_distance))
+        distances_m = (-np.sum(misses * per_metre, axis=(1, 2)) / (np.sum(per_metre**2) + 1e-9)).clip(min=0)
+        costs = np.sum((misses + distances_m[:, None, None] * per_metre) ** 2, axis=(1, 2))
+        weighed_at_m = distance_m
+        distance_m = float(np.clip(distances_m[costs.argmin()], *_DISTANCE_RANGE_M))
+    velocities, gravities = np.split(solver @ (of_kicks[0] + weighed_at_m * of_distance), 2)
+
+    levelling = _levelling(-gravities)
+    velocities = (levelling @ velocities[..., None])[..., 0]
+    navigation = Navigation(
+        world_from_imu=levelling @ rotations,
+        position=cumulative_trapezoid(velocities, nodes.times_s, axis=0, initial=0),
+        velocity=velocities,
+        gyro_bias=np.tile(rough.gyro_bias, (count + 1, 1)),
+        accel_bias=np.zeros((count + 1, 3)),
+        accel_scale=np.zeros(count + 1),
+    )
+    return Reckoning(navigation, costs)
+
+
+def _rows(
+    nodes: Nodes, kicks: np.ndarray, travels: np.ndarray, distance_m: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whitened, and alike for the three axes: system @ (velocities, gravities) = of_kicks + distance * of_distance."""
+    duration_s = nodes.intervals.duration_s[:, None]
+    doubt = nodes.intervals.doubt
+    identity = np.eye(len(duration_s) + 1)
+    change = np.diff(identity, axis=0)
+    integral = np.abs(change) / 2 * duration_s
+    kick_sigmas = np.hypot(_ACCEL_NOISE, doubt[:, ACCEL].max(1, keepdims=True)) * np.sqrt(duration_s)
+    walk_sigmas = np.hypot(_GRAVITY_WALK, GRAVITY * doubt[:, GYRO].max(1, keepdims=True)) * np.sqrt(duration_s)
+    lengths = np.nan_to_num(np.linalg.norm(travels, axis=1, keepdims=True), nan=np.inf)
+    travel_sigmas = distance_m * (_TRAVEL_SHARE * lengths + _LEAST_TRAVEL)
+    system = np.block(
+        [
+            [change / kick_sigmas, -integral / kick_sigmas],
+            [integral / travel_sigmas, 0 * change],
+            [0 * change, change / walk_sigmas],
+            [identity / _SPEED_SIGMA, 0 * identity],
+        ]
+    )
+    count = len(change)
+    of_kicks = np.pad(kicks / kick_sigmas, ((0, 0), (0, len(system) - count), (0, 0)))
+    of_distance = np.pad(np.nan_to_num(travels) / travel_sigmas, ((count, len(system) - 2 * count), (0, 0)))
+    return system, of_kicks, of_distance
+
+
+def _levelling(ups: np.ndarray) -> np.ndarray:
+    """(N, 3, 3): rotations that take each of `ups` to z, and change as little as they can from one to the next."""
+    ups = ups / (np.linalg.norm(ups, axis=1, keepdims=True) + 1e-12)
+    return np.vstack([tangents(ups[0]), ups[0]]) @ chain(np.cross(ups[1:], ups[:-1]))
