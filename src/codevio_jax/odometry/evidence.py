@@ -32,8 +32,8 @@ _JUMP = Kind(
 )
 _LENS = Kind(
     "lens",
-    "The lens in the calibration does not fit the images: the filter had to move its {remark}. Calibrate again, and "
-    "check that the images were not cropped, resized or undistorted since.",
+    "The lens in the calibration does not fit the images: the filter had to move its {remark}. Calibrate again, as "
+    "`codevio calibrate` does from this recording. Were the images cropped, resized or undistorted since?",
 )
 _TRANSFORM = Kind(
     "transform",
