@@ -96,7 +96,6 @@ class KeyframeWindow:
 
     def next_for_filter(self) -> Keyframe:
         """What the next frame is to carry."""
-        self._entering.count_image()
         answer = next(self._entering.take(), None)
         return self.no_keyframe if answer is None else _for_filter(answer)
 
@@ -138,6 +137,7 @@ class KeyframeWindow:
         self._kept.append(_Kept(int(report.clone), picture))
         if len(self._kept) == self._clones:  # The next image takes its slot.
             self._release_oldest(report)
+        self._entering.count_image()
         self._kept_since += 1
         last_s = self._open[-1].question.picture.image.time_s if self._open else self._closed_s
         if self._kept_since >= self._config.keyframe_interval and tracked.time_s - last_s >= _MIN_PERIOD_S:

@@ -2,7 +2,7 @@
 
     tracker, on its thread     image k + 1 + lookahead
     filter, on its device      image k
-    network, on its thread     a new keyframe, for NETWORK_DELAY images
+    network, on its thread     a new keyframe, for NETWORK_DELAY kept images
     refinement, on its thread  a keyframe that has left the window, for REFINEMENT_DELAY images
 
 The delays are counted in images and not in time, so a run's results depend neither on the machine nor on the lookahead.
@@ -19,8 +19,8 @@ from codevio_jax.runtime.stopwatch import Stopwatch
 MAX_LOOKAHEAD = 4
 HINT_DELAY = MAX_LOOKAHEAD + 1
 """Images from the filter's finding a gyro bias and a time offset to the tracker's using them."""
-NETWORK_DELAY = 2
-"""Images from asking the network to needing its answer."""
+NETWORK_DELAY = 1
+"""Kept images from asking the network to needing its answer. Only their updates take as long as the network does."""
 REFINEMENT_DELAY = 5
 """Images from a keyframe's leaving the window to its depth map's being given."""
 
