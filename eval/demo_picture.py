@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import tyro
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from PIL import Image
 from trimesh.exchange.ply import load_ply
@@ -23,12 +24,12 @@ def main(run_dir: Path, /, out: Path = Path("docs/demo.png"), keyframe: float = 
     """Draw the map, the trajectory and one keyframe.
 
     Args:
-        run_dir: The folder that holds map.ply.
+        run_dir: The folder that holds mesh.ply.
         out: The picture.
         keyframe: Which one to show, from 0 (the first) to 1 (the last).
     """
     keyframes = find_keyframes(run_dir)
-    if keyframes is None or not (run_dir / "map.ply").is_file():
+    if keyframes is None or not (run_dir / "mesh.ply").is_file():
         raise SystemExit(f"{run_dir} holds no finished run with depth.")
     plt.rcParams.update({"text.color": TEXT, "ytick.color": TEXT, "font.size": 11})
     figure = plt.figure(figsize=(12, 5.6), dpi=100, facecolor=BACKGROUND)
@@ -43,24 +44,25 @@ def main(run_dir: Path, /, out: Path = Path("docs/demo.png"), keyframe: float = 
 
 def draw_map(axes: Axes, run_dir: Path) -> None:
     """In parallel projection, without the surfaces that face away, and so hide the inside of the room."""
-    with (run_dir / "map.ply").open("rb") as file:
-        cloud = load_ply(file)
-    toward_viewer = viewing_direction(cloud["vertex_normals"])
+    with (run_dir / "mesh.ply").open("rb") as file:
+        mesh = load_ply(file)
+    toward_viewer = viewing_direction(mesh["vertex_normals"])
     right = np.cross([0, 0, 1], toward_viewer) / np.hypot(*toward_viewer[:2])
     view_from_world = np.array([right, np.cross(toward_viewer, right), toward_viewer])
-    shown = np.flatnonzero(cloud["vertex_normals"] @ toward_viewer > 0)
-    shown = shown[np.argsort(cloud["vertices"][shown] @ toward_viewer)]
-    x, y, _ = view_from_world @ cloud["vertices"][shown].T
-    axes.scatter(x, y, c=colours_of(cloud)[shown], s=9, linewidths=0, antialiased=False)
+    x, y, nearness = view_from_world @ mesh["vertices"].T
+    shown = mesh["faces"][(mesh["vertex_normals"] @ toward_viewer)[mesh["faces"]].mean(axis=1) > 0]
+    shown = shown[np.argsort(nearness[shown].mean(axis=1))]
+    corners = np.stack([x[shown], y[shown]], axis=-1)
+    axes.add_collection(PolyCollection(corners, facecolors=colours_of(mesh)[shown].mean(axis=1), antialiased=False))
     axes.plot(*(view_from_world @ read_tum(run_dir / "trajectory.txt").positions.T)[:2], color=PATH, linewidth=2.2)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.01)
     label(axes, "Dense map and trajectory")
 
 
-def colours_of(cloud: dict[str, np.ndarray]) -> np.ndarray:
+def colours_of(mesh: dict[str, np.ndarray]) -> np.ndarray:
     """The images' brightness, tinted by height so that furniture stands out from floor and walls."""
-    heights, grey = cloud["vertices"][:, 2], cloud["vertex_colors"][:, :1].astype(float)
+    heights, grey = mesh["vertices"][:, 2], mesh["vertex_colors"][:, :1].astype(float)
     tint = TINTS(plt.Normalize(*np.percentile(heights, (2, 98)))(heights))[:, :3]
     return np.clip(tint * (0.12 + 0.95 * grey / np.percentile(grey, 97)), 0, 1)
 
