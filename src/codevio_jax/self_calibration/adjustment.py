@@ -24,7 +24,7 @@ from codevio_jax.smoother.refinement import GYRO_GAIN_SIGMA, HELD_SIGMA, accel_s
 from codevio_jax.smoother.solver import Solution, solve
 from codevio_jax.smoother.vision import Vision
 
-_ITERATIONS, _SIDEWAYS_ITERATIONS = 20, 8
+_FIRST_ITERATIONS, _ITERATIONS, _SIDEWAYS_ITERATIONS = 6, 16, 8
 _CLEARLY_ROLLING_S = 0.012
 _ROLLING_S, _ROLLING_SIGMAS = 0.005, 10.0  # a readout time that shows a rolling shutter; the smoother's sigmas
 # The sigmas of the priors: wide, so that the recording decides.
@@ -104,13 +104,19 @@ def adjust(
 
     Unless a readout time is stated or shows clearly, a shutter across the likely one is tried too.
     """
-    shares = iter(np.linspace(0, 1, _ITERATIONS + _SIDEWAYS_ITERATIONS))
+    shares = iter(np.linspace(0, 1, _FIRST_ITERATIONS + _ITERATIONS + _SIDEWAYS_ITERATIONS))
 
     def on_iteration() -> None:
         progress(next(shares))
 
     start = start if start.readout_s else replace(start, readout_s=None, reads_columns=False).with_likely_shutter()
-    likely = _solved(start, start, nodes, sightings, navigation, config, _ITERATIONS, on_iteration)
+    # Dead reckoning makes the world too small. A walk then passes for hovering, whose guessed depths would keep it so.
+    first = _solved(
+        start, start, nodes, sightings, navigation, config, _FIRST_ITERATIONS, on_iteration, guesses_depths=False
+    )
+    unknowns = first.solution.unknowns
+    guess = first.calibration_of(unknowns.sensors)
+    likely = _solved(start, guess, nodes, sightings, unknowns.navigation, config, _ITERATIONS, on_iteration)
     unknowns = likely.solution.unknowns
     if start.readout_s or (
         likely.rolling_evidence() and abs(unknowns.sensors.rig.lens[at.READOUT]) > _CLEARLY_ROLLING_S
@@ -131,6 +137,8 @@ def _solved(
     config: Config,
     iterations: int,
     on_iteration: Callable[[], None],
+    *,
+    guesses_depths: bool = True,
 ) -> Adjustment:
     def sensors(calibration: Calibration) -> Sensors:
         rig = rig_of(replace(calibration, time_offset_s=calibration.time_offset_s - start.time_offset_s))
@@ -144,6 +152,7 @@ def _solved(
     unknowns = Unknowns(navigation, late_s, np.zeros((count, 6)), first, points=np.zeros((0, 3)))
     cameras = models.cameras(unknowns, nodes)
     points, values = triangulated(observations, nodes, cameras, first.rig, config.filter.guessed_depth_m)
+    points = points._replace(prior_weights=points.prior_weights * guesses_depths)
     root = _prior_root(prior, start.camera, accel_scale_sigma(nodes, navigation, config), config)
     problem = Problem(nodes, observations, points, prior=prior, prior_whitener=np.linalg.inv(root))
     solution = solve(problem, replace(unknowns, points=values), Noise(), iterations, on_iteration)
