@@ -32,7 +32,7 @@ class Motions(NamedTuple):
     of_gains: np.ndarray
     """(N, 15, 10)"""
     noises: np.ndarray
-    """(N, 3, 15, 15): the end's covariance from the gyro's white noise, the accelerometer's, and the biases' walks."""
+    """(N, 3, 15, 15): the end's covariance from the gyro's white noise, the accelerometer's, and all else."""
 
 
 class Cameras(NamedTuple):
@@ -87,7 +87,10 @@ def _motion(gyro_gain: Array, start: Navigation, imu: ImuInterval) -> Motions:
     step = integrate(start, FirstEstimates(start.position, start.velocity), gained)
     of_gyro_gain = jnp.einsum("sei,sj->eij", step.effects[..., :3], imu.gyro).reshape(9, 9)
     of_gyro_gain = jnp.pad(of_gyro_gain * imu.duration_s / len(imu.gyro), ((0, 6), (0, 0)))
-    roots = jnp.split(step.noise_root[:, MOTION], (3, 6), axis=-1)
+    white, walk = jnp.split(step.noise_root[:, MOTION], 2, axis=-1)
+    # The doubt of unknown readings goes with the biases' walk, which no fitted factor scales.
+    unit = white / jnp.maximum(jnp.hypot(imu.white, imu.doubt), 1e-300)
+    roots = (*jnp.split(unit * imu.white, 2, axis=-1), jnp.concatenate([unit * imu.doubt, walk], axis=-1))
     noises: Any = jnp.stack([jnp.einsum("sin,sjn->ij", root, root) for root in roots])
     of_gains: Any = jnp.hstack([step.transition[MOTION, at.ACCEL_SCALE], of_gyro_gain])
     of_start: Any = step.transition[MOTION, MOTION]

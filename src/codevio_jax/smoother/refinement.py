@@ -169,7 +169,7 @@ def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple
 
 
 def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarray:
-    """The filter's, and the IMU's gains, which it does not estimate."""
+    """The filter's, and the gyro's gain, which it does not estimate."""
     settings = config.filter
     sigmas = np.zeros(prior.size)
     sigmas[of.MOUNT_ROTATION] = settings.extrinsic_sigma_rad
@@ -180,9 +180,10 @@ def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarr
     lens[at.PINHOLE] = settings.pinhole_sigma_px
     lens[at.REFINED_DISTORTION] = settings.distortion_sigma
     lens[at.READOUT] = settings.readout_sigma_s
-    sigmas[of.ACCEL_SCALE] = accel_scale_sigma(guess.nodes, guess.navigation, config)
     sigmas[of.GYRO_GAIN] = GYRO_GAIN_SIGMA
-    return np.maximum(sigmas * settings.online_calibration, HELD_SIGMA)
+    sigmas *= settings.online_calibration
+    sigmas[of.ACCEL_SCALE] = accel_scale_sigma(guess.nodes, guess.navigation, config)
+    return np.maximum(sigmas, HELD_SIGMA)
 
 
 def accel_scale_sigma(nodes: Nodes, navigation: Navigation, config: Config) -> float:
