@@ -172,6 +172,12 @@ def test_a_bound_on_the_cost_is_stated(run, recording):
     assert evaluate_run(run, recording, max_keyframes=0).depth is None
 
 
+def test_a_recording_without_a_calibration_still_scores_the_poses(run, recording, tmp_path):
+    scores = evaluate_run(run, copy_without(recording, tmp_path, "sensor.yaml"))
+    assert scores.poses == evaluate_run(run, recording, max_keyframes=0).poses
+    assert scores.depth is None and "no readable calibration" in scores.notes[-1]
+
+
 def test_a_zipped_recording_scores_as_its_folder(run, recording, tmp_path):
     archive = shutil.make_archive(tmp_path / "recording", "zip", recording)
     assert evaluate_run(run, archive).as_dict() == evaluate_run(run, recording).as_dict()

@@ -144,6 +144,17 @@ class TrueScene:
         self._depth_folder = root / "depth0"
         self._cloud_path = root / "pointcloud0" / "data.ply"
 
+    def lacks_calibration(self) -> bool:
+        """Whether it has true depth, but no calibration of its own by which to place that."""
+        try:
+            return (find_table(self._depth_folder).is_file() or self._cloud_path.is_file()) and not self._calibration
+        except InputError:
+            return True
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        return read_asl_calibration(self._recording)
+
     @cached_property
     def cloud(self) -> np.ndarray | None:
         return read_cloud(self._cloud_path) if self._cloud_path.is_file() else None
@@ -155,7 +166,7 @@ class TrueScene:
             return DepthImages(
                 folder=self._depth_folder,
                 truth=self._truth,
-                calibration=read_asl_calibration(self._recording),
+                calibration=self._calibration,
                 pinhole=self._pinhole,
             )
         if self.cloud is None:
@@ -163,7 +174,7 @@ class TrueScene:
         return ProjectedCloud(
             points=self.cloud,
             truth=self._truth,
-            calibration=read_asl_calibration(self._recording),
+            calibration=self._calibration,
             pinhole=self._pinhole,
         )
 

@@ -112,6 +112,9 @@ def evaluate_run(
         return Scores(poses, errors, notes=tuple(notes), refined=refined)
 
     scene = TrueScene(truth_path, truth, keyframes.camera)
+    if scene.lacks_calibration():
+        note = "Depth is not scored: the recording has no readable calibration of its own to place its true depth by."
+        return Scores(poses, errors, notes=(*notes, note), refined=refined)
     depth = score_depth(keyframes, scene.reference, max_keyframes) if scene.reference else None
     if scene.reference is None or depth is None:
         note = "Depth is not scored: the recording has no depth images or point cloud for these keyframes."
