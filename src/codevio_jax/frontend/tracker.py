@@ -23,8 +23,7 @@ _MIN_EMPTY_SHARE = 0.08  # fewer are not worth a search
 
 class Tracker:
     def __init__(self, camera: Camera, slots: int, config: FrontendConfig, ignored: np.ndarray | None = None) -> None:
-        shrink = min(1.0, (config.max_pixels / (camera.width * camera.height)) ** 0.5)
-        self.camera = camera.resized(round(camera.width * shrink), round(camera.height * shrink))
+        self.camera = camera.resized(*tracked_size(camera.width, camera.height, config))
         """The camera of the images as tracked."""
         self._config = config
         self._focal_px = self.camera.intrinsics[0]
@@ -129,6 +128,11 @@ class Tracker:
         self._templates.take(self._smooth, fresh, view.pixels[fresh])
         self._next_id += len(slots)
         return view
+
+
+def tracked_size(width: int, height: int, config: FrontendConfig) -> tuple[int, int]:
+    shrink = min(1.0, (config.max_pixels / (width * height)) ** 0.5)
+    return round(width * shrink), round(height * shrink)
 
 
 def turn_by_gyro(

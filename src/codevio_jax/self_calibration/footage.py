@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from codevio_jax.calibration import Camera
-from codevio_jax.frontend.tracker import Tracker, turn_by_gyro
+from codevio_jax.frontend.tracker import Tracker, tracked_size, turn_by_gyro
 from codevio_jax.odometry import Config
 from codevio_jax.recordings.rows import usual_step_ns
 from codevio_jax.recordings.streams import Streams
@@ -120,8 +120,7 @@ def read_footage(streams: Streams, stretch: Stretch, config: Config, progress: C
     imu.finish()
 
     height, width = streams.image_shape
-    shrink = min(1.0, (config.frontend.max_pixels / (width * height)) ** 0.5)
-    size = (round(width * shrink), round(height * shrink))
+    size = tracked_size(width, height, config.frontend)
     jitter = StampJitter()
     frames: list[Frame] = []
     for image in streams.image_samples(start_ns, end_ns):
