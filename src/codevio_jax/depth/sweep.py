@@ -71,7 +71,8 @@ def refine(prior: LogDepthMap, views: Views) -> LogDepthMap:
     costs = _weighed(matches, _COARSE_WEIGHT * gain * _edginess(grey))
     evidence = window_mean(reduce(jnp.add, costs)[None] / len(costs), window=3)[0]
     costs += _PRIOR_WEIGHT * jnp.log1p(np.abs(_OFFSETS) / sigma)
-    offset = _belief((path_costs(costs, grey) - costs) / _TEMPERATURE, jnp.asarray(_OFFSETS))
+    costs = (path_costs(costs, grey) - costs) / _TEMPERATURE
+    offset = _belief(costs - costs.min(0), jnp.asarray(_OFFSETS))
 
     gain = _doubled(gain)
     coarse = log_depth + _doubled(offset.mean)
@@ -103,7 +104,8 @@ def _weighed(matches: Array, weight: Array) -> Array:
 
 
 def _belief(costs: Array, hypotheses: Array) -> _Belief:
-    weights = jnp.exp(jnp.maximum(costs.min(0) - costs, -30))  # denormal numbers are slow
+    """Each pixel's least cost must be small."""
+    weights = jnp.exp(-jnp.minimum(costs, 30))  # denormal numbers are slow
     total = reduce(jnp.add, weights)
     mean = reduce(jnp.add, weights * hypotheses) / total
     return _Belief(mean, reduce(jnp.add, weights * (hypotheses - mean) ** 2) / total)

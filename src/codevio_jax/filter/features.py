@@ -120,14 +120,19 @@ def _whitened_system(
 ) -> tuple[Array, Array]:
     """[H r] and H_f, with two rows for each clone, zero where it did not see the point."""
     slots = jnp.arange(len(seen), dtype=jnp.int32)
-    predicted, of_lens = jax.vmap(partial(predict_pixel, state, point, anchor))(slots, pixels)
+
+    def where_seen(values: Array) -> Array:
+        return jnp.where(jnp.expand_dims(seen, range(1, values.ndim)), values, 0.0)
+
+    everywhere = jax.vmap(partial(predict_pixel, state, point, anchor))(slots, pixels)
+    predicted, of_lens = jax.tree.map(where_seen, everywhere)
     parts = (
         predicted.of_point,
         of_lens,
         predicted.of_clones(state, slots, anchor),
-        (pixels - predicted.value)[..., None],
+        (where_seen(pixels) - predicted.value)[..., None],
     )
-    rows = jnp.where(seen[:, None, None], jnp.concatenate(parts, axis=-1), 0.0)
+    rows = jnp.concatenate(parts, axis=-1)
     rows = (_whitener(state, config, anchor, seen) @ rows.reshape(len(seen), -1)).reshape(2 * len(seen), -1)
     return rows[:, 3:], rows[:, :3]
 

@@ -15,6 +15,8 @@ from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.state import FilterState, FirstEstimates, Navigation
 from codevio_jax.geometry.rotations import exp, small_matmul
 
+_SQUARE_BLOCKS = 4  # a side
+
 Gate = Callable[[Array, Array], Array]
 """From the innovation and its covariance, a weight from 0 to 1 for each row."""
 
@@ -48,12 +50,26 @@ def condition(belief: Belief, rows: Rows, gate: Gate | None = None) -> tuple[Bel
     root = lax.linalg.cholesky(weights[:, None] * hph * weights[None] + identity, symmetrize_input=False)
     whitener = solve_triangular(root, jnp.diag(weights), lower=True)
     w = whitener @ hp
-    return Belief(belief.error + (whitener @ innovation) @ w, belief.covariance - inner(w, w)), weights
+    return Belief(belief.error + (whitener @ innovation) @ w, belief.covariance - _square(w)), weights
 
 
 def inner(a: Array, b: Array) -> Array:
     """a' b. Left to fold the transpose into the product, XLA picks a CPU kernel that takes twice as long."""
     return lax.optimization_barrier(a.T) @ b
+
+
+def _square(w: Array) -> Array:
+    """w' w, from its blocks on and below the diagonal, which are five eighths of the work."""
+    size = w.shape[1]
+    width = 8 * -(-size // (8 * _SQUARE_BLOCKS))
+    starts = range(0, size, width)
+    transposed = lax.optimization_barrier(w.T)
+    strips = {start: transposed[start:] @ w[:, start : start + width] for start in starts}
+
+    def block(row: int, column: int) -> Array:
+        return strips[column][row - column :][:width] if row >= column else block(column, row).T
+
+    return jnp.block([[block(row, column) for column in starts] for row in starts])
 
 
 def compress(columns: slice, gram: Array) -> Rows:

@@ -59,8 +59,9 @@ def landmark_merit(state: FilterState, config: FilterConfig) -> Array:
     """Positive for tracks that could become landmarks: higher for long ones, far from the present landmarks."""
     views = state.tracks.seen.sum(1)
     pixels = state.tracks.pixels[:, state.clones.newest]
-    distance = jnp.linalg.norm(pixels[:, None] - pixels[None, state.landmarks.track], axis=-1)
-    room = jnp.min(distance, axis=1, initial=_CROWDED_PX, where=state.landmarks.active[None]) / _CROWDED_PX
+    x, y = (along[state.landmarks.track, None] - along[None] for along in pixels.T)
+    nearest_px2 = jnp.min(x * x + y * y, axis=0, initial=_CROWDED_PX**2, where=state.landmarks.active[:, None])
+    room = jnp.sqrt(nearest_px2) / _CROWDED_PX
     able = state.tracks.seen[:, state.clones.newest] & (views >= config.landmark_min_views) & ~is_landmark(state)
     return jnp.where(able, views / config.clones + room, 0.0)
 

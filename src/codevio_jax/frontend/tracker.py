@@ -13,7 +13,7 @@ from codevio_jax.frontend.rays import LEAST_FORWARD, Rays, lengths, middle
 from codevio_jax.frontend.standstill import FlowMemory, tracks_rest
 from codevio_jax.frontend.templates import LEAST_CORRELATION, Templates, smooth
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, View
-from codevio_jax.geometry.host_rotations import best_rotation, chain
+from codevio_jax.geometry.host_rotations import best_rotation
 from codevio_jax.sensors.imu_history import GYRO, ImuHistory
 
 _FASTEST_KEEP_S = 0.04
@@ -140,4 +140,5 @@ def turn_by_gyro(
 ) -> np.ndarray:
     """The camera's now_from_last rotation between two images."""
     rates = imu.means(np.linspace(last_s, now_s, 3) + offset_s)[:, GYRO] - gyro_bias
-    return chain(rates @ imu_from_camera[:3, :3] * (now_s - last_s) / 2)[-1].T
+    first, second = (cv2.Rodrigues(turn)[0] for turn in rates @ imu_from_camera[:3, :3] * (now_s - last_s) / 2)
+    return (first @ second).T

@@ -1,6 +1,7 @@
 """The push interface: checks each sample, and holds images until the IMU has caught up with them."""
 
 import logging
+import math
 import operator
 from collections import deque
 from dataclasses import replace
@@ -98,10 +99,10 @@ class Odometry:
         time_ns = self._checked_stamp(time_ns, "IMU", slack_s=MAX_DISORDER_S)
         gyro = _vector(gyro, "gyro")
         accel = _vector(accel, "accel")
-        if not gyro @ gyro + accel @ accel < _MAX_READING**2:
+        if not math.hypot(*gyro, *accel) < _MAX_READING:
             self._warn_once("Skipping IMU samples that are not finite.")
             return
-        sample = (time_ns, *gyro.tolist(), *accel.tolist())
+        sample = (time_ns, *gyro, *accel)
         if sample == self._last_imu:
             raise _out_of_order("IMU", time_ns, time_ns)
         self._last_imu = sample
@@ -197,14 +198,14 @@ def _out_of_order(stream: str, time_ns: int, last_ns: int) -> InputError:
     )
 
 
-def _vector(values: ArrayLike, name: str) -> np.ndarray:
+def _vector(values: ArrayLike, name: str) -> list[float]:
     try:
         vector = np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} is {values!r}. Give three numbers.") from None
     if vector.shape != (3,):
         raise InputError(f"{name} has shape {vector.shape}. Give three numbers.")
-    return vector
+    return vector.tolist()
 
 
 def _checked_calibration(calibration: Calibration) -> Calibration:

@@ -19,6 +19,7 @@ class _Packing:
     def __init__(self, example: Any) -> None:
         leaves, self._structure = jax.tree.flatten(example)
         stops = np.cumsum([leaf.size for leaf in leaves]).tolist()
+        self.size = stops[-1]
         self._parts = [(slice(stop - x.size, stop), x.shape, x.dtype) for x, stop in zip(leaves, stops, strict=True)]
 
     def unpack(self, vector: Any) -> Any:
@@ -27,7 +28,7 @@ class _Packing:
 
 
 def _pack(xp: Any, tree: Any) -> Any:
-    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=xp.float64)
+    return xp.concatenate([xp.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)], dtype=xp.float64)
 
 
 class CompiledFilter:
@@ -36,8 +37,8 @@ class CompiledFilter:
     def __init__(self, state: FilterState, frame: Frame, config: FilterConfig, device: jax.Device) -> None:
         """`state` and `frame` only give the shapes."""
         self._device = device
+        self._config = _pack(np, config)
         with jax.enable_x64():
-            self._config = jax.device_put(jax.tree.map(np.asarray, config), device)
             example = jax.tree.map(np.asarray, (state, frame, config))
             (self._step,), self._reports = compiled("filter", example, device, lambda: _compile(example, device))
 
@@ -48,26 +49,26 @@ class CompiledFilter:
 
     def step(self, state: FilterState, frame: Frame) -> tuple[FilterState, Callable[[], StepReport]]:
         """Returns at once, having used up `state`. The second result waits for the report, as NumPy arrays."""
-        with jax.enable_x64():
-            packed = jax.device_put(_pack(np, frame), self._device)
-            state, report = self._step(state, packed, self._config)
+        packed = np.concatenate([_pack(np, frame), self._config])
+        with jax.enable_x64(), jax.transfer_guard("allow"):  # `device_put` would take half a millisecond more
+            state, report = self._step(state, packed)
         return state, partial(self._fetch, report)
 
     def _fetch(self, report: Array) -> StepReport:
-        with np.errstate(invalid="ignore"):
-            return self._reports.unpack(np.array(jax.device_get(report)))
+        with np.errstate(invalid="ignore"), jax.transfer_guard("allow"):
+            return self._reports.unpack(np.array(report))
 
 
 def _compile(example: tuple[FilterState, Frame, FilterConfig], device: jax.Device) -> Built:
     sharding = jax.sharding.SingleDeviceSharding(device)
     state, frame, config = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), example)
-    frames = _Packing(frame)
+    inputs = _Packing((frame, config))
     reports = []
 
-    def packed_step(state: FilterState, frame: Array, config: FilterConfig) -> tuple[FilterState, Array]:
-        state, report = step(state, frames.unpack(frame), config)
+    def packed_step(state: FilterState, packed: Array) -> tuple[FilterState, Array]:
+        state, report = step(state, *inputs.unpack(packed))
         reports.append(_Packing(report))
         return state, _pack(jnp, report)
 
-    vector = jax.ShapeDtypeStruct((sum(leaf.size for leaf in jax.tree.leaves(frame)),), np.float64, sharding=sharding)
-    return [jit_anew(packed_step, donate_argnums=0).lower(state, vector, config).compile()], reports[0]
+    vector = jax.ShapeDtypeStruct((inputs.size,), np.float64, sharding=sharding)
+    return [jit_anew(packed_step, donate_argnums=0).lower(state, vector).compile()], reports[0]

@@ -85,7 +85,6 @@ class CompiledNetwork:
         self.code_size = network.config.code_size
         self.reads_colour = network.config.channels == 3
         self._image_shape = _image_shape(network)
-        self._device = device
         self._network = jax.device_put(network, device)
         build = partial(_compile, network, tracks, method, device)
         programs, _ = compiled(f"network-{tracks}-{method}", self._network, device, build)
@@ -94,15 +93,16 @@ class CompiledNetwork:
     def prepare(self, image: np.ndarray) -> PreparedImage:
         """Grey; or RGB, if the network `reads_colour`."""
         levels = np.broadcast_to(np.atleast_3d(image), self._image_shape)
-        return self._prepare(self._network, jax.device_put(levels, self._device))
+        with jax.transfer_guard("allow"):
+            return self._prepare(self._network, levels)
 
     def complete(self, image: PreparedImage, points: SparseDepth, tracked_pixels: np.ndarray) -> Decoded:
-        inputs = _table_of(points), tracked_pixels.astype(np.float32)
-        return self._complete(self._network, image, *jax.device_put(inputs, self._device))
+        with jax.transfer_guard("allow"):
+            return self._complete(self._network, image, _table_of(points), tracked_pixels.astype(np.float32))
 
     def log_depth(self, decoded: Decoded, code: np.ndarray) -> Array:
-        on_device = jax.device_put(code.astype(np.float32), self._device)
-        return self._log_depth(self._network, decoded.conditioning, on_device)
+        with jax.transfer_guard("allow"):
+            return self._log_depth(self._network, decoded.conditioning, code.astype(np.float32))
 
 
 def _image_shape(network: Network) -> tuple[int, int, int]:

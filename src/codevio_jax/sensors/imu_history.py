@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+
+Triple = Sequence[float] | np.ndarray
 
 GYRO, ACCEL = slice(0, 3), slice(3, 6)
 """The parts of a reading."""
@@ -35,7 +36,7 @@ class ImuHistory:
         self._rows = np.empty((capacity, _CLIPPING.stop))
         self._count = 0
 
-    def append(self, time_s: float, gyro: ArrayLike, accel: ArrayLike, quality: Quality | None = None) -> None:
+    def append(self, time_s: float, gyro: Triple, accel: Triple, quality: Quality | None = None) -> None:
         if self._count == len(self._times_s) and self._grows:
             self._times_s = np.pad(self._times_s, (0, self._count))
             self._rows = np.pad(self._rows, ((0, self._count), (0, 0)))
@@ -45,7 +46,7 @@ class ImuHistory:
             self._rows[:half] = self._rows[-half:]
         quality = quality or Quality(measured_s=(time_s, time_s))
         self._times_s[self._count] = time_s
-        self._rows[self._count] = np.concatenate([gyro, accel, quality.measured_s, quality.clipping])
+        self._rows[self._count] = (*gyro, *accel, *quality.measured_s, *quality.clipping)
         self._count += 1
 
     @property
@@ -66,13 +67,14 @@ class ImuHistory:
         times_s, readings = self.around(edges_s[0], edges_s[-1])
         times_s = np.concatenate([[min(edges_s[0], times_s[0]) - 1], times_s, [max(edges_s[-1], times_s[-1]) + 1]])
         readings = np.concatenate([readings[:1], readings, readings[-1:]])
-        periods_s = np.diff(times_s)[:, None]
-        areas = (readings[1:] + readings[:-1]) / 2 * periods_s
+        periods_s = (times_s[1:] - times_s[:-1])[:, None]
+        areas = (readings[1:] + readings[:-1]) * (periods_s / 2)
         before = times_s.searchsorted(edges_s, "right") - 1
         since_s = (edges_s - times_s[before])[:, None]
-        slopes = (readings[before + 1] - readings[before]) / periods_s[before]
-        integrals = (areas.cumsum(0) - areas)[before] + since_s * (readings[before] + slopes * since_s / 2)
-        return np.diff(integrals, axis=0) / np.maximum(np.diff(edges_s), 1e-9)[:, None]
+        last = readings.take(before, axis=0)
+        slopes = (readings.take(before + 1, axis=0) - last) / periods_s.take(before, axis=0)
+        integrals = (areas.cumsum(0) - areas).take(before, axis=0) + since_s * (last + slopes * (since_s / 2))
+        return (integrals[1:] - integrals[:-1]) / np.maximum(edges_s[1:] - edges_s[:-1], 1e-9)[:, None]
 
     def doubt(self, start_s: float, end_s: float) -> np.ndarray:
         """(6,): white densities that cover the readings of an interval that are missing, held, filled or clipped."""

@@ -74,7 +74,8 @@ class Repeats:
         if self._last is None:
             self._measured_s = time_s
         else:
-            step = [now - before for now, before in zip(reading, self._last, strict=True)]
+            last = self._last
+            step = (reading[0] - last[0], reading[1] - last[1], reading[2] - last[2])
             is_held = self._is_noisy and not any(step) and not self._is_coarse
             self._held_share += _MEMORY * (is_held - self._held_share)
             if is_held:
@@ -90,7 +91,8 @@ class Repeats:
     def _continues_line(self, time_s: float, step: Triple) -> bool:
         """The line may have been drawn over the samples' count, or over their stamps."""
         period_s = time_s - self._last_s
-        size = max(map(abs, step))
+        sizes = (abs(step[0]), abs(step[1]), abs(step[2]))
+        size = max(sizes)
         bend = _distance(step, self._line, 1.0)
         tolerance = max(min(_STRAIGHT_OF_ROUGHNESS * self._mean_bend, _NOISY_SHARE * size), _STRAIGHT_OF_SLOPE * size)
         if size and min(bend, _distance(step, self._line, period_s / self._line_period_s)) <= tolerance:
@@ -102,7 +104,7 @@ class Repeats:
         self._line_samples = 0
         if size:
             self._count += 1
-            self._quantum = min(self._quantum, *(abs(change) for change in step if change))
+            self._quantum = min(self._quantum, *filter(None, sizes))
             # A sensor that moves by its last digit only may well give the same again.
             self._is_coarse = size < _COARSE_QUANTA * self._quantum
         if self._is_noisy:  # One wild reading must not make all that follows look straight.

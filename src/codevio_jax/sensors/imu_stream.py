@@ -3,7 +3,7 @@
 import numpy as np
 
 from codevio_jax.calibration import GRAVITY
-from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory, Quality
+from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory, Quality, Triple
 from codevio_jax.sensors.imu_readings import Clipping, Repeats
 from codevio_jax.sensors.imu_stamps import ImuStamps, Sample
 from codevio_jax.sensors.log import FindingLog, Kind
@@ -26,8 +26,8 @@ class ImuStream:
         self._gyro_clipping = Clipping("gyro", narrowest_range=1.0, least_loss=0.002, log=log)
         self._accel_clipping = Clipping("accelerometer", narrowest_range=1.2 * GRAVITY, least_loss=0.03, log=log)
 
-    def add(self, stamp_s: float, gyro: np.ndarray, accel: np.ndarray) -> None:
-        for sample in self._stamps.add(Sample(stamp_s, [*gyro.tolist(), *accel.tolist()])):
+    def add(self, stamp_s: float, gyro: Triple, accel: Triple) -> None:
+        for sample in self._stamps.add(Sample(stamp_s, [*map(float, gyro), *map(float, accel)])):
             self._judge(sample)
 
     def finish(self) -> None:

@@ -1,7 +1,5 @@
 """The IMU between two images, as the filter takes it."""
 
-from dataclasses import astuple
-
 import numpy as np
 
 from codevio_jax.calibration import ImuNoise
@@ -22,7 +20,7 @@ def imu_interval(
 ) -> ImuInterval:
     """With `white`, a density for each axis, the readings' doubt and `gain_noise` count too."""
     means = imu.means(np.linspace(start_s, max(end_s, start_s + 1e-6), _STEPS + 1))
-    densities = np.array(astuple(noise), float)
+    densities = np.array([*vars(noise).values()], float)
     if white is not None:
         white = white.copy()
         white[GYRO] += gain_noise * max(np.linalg.norm(means[:, GYRO].mean(0)) - _GENTLE_RATE, 0.0)
