@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import tyro
+from rigs import turned
 
-from codevio_jax import Calibration, Camera, Config, DepthMap, Odometry, open_recording
+from codevio_jax import Camera, Config, DepthMap, Odometry, open_recording
 from codevio_jax.cli._runtime import use_compilation_cache
 from codevio_jax.evaluation.metrics import depth_metrics, mean_metrics
 from codevio_jax.evaluation.reference import TrueScene
@@ -28,17 +29,6 @@ INTERVALS = (1.0, 1.96)
 COLUMNS = (
     "Recording, Start, Variant, Zero code, Updated code, Final, Its δ1, Its RMSE m, In 1 sigma, In 1.96 sigma, Age s"
 )
-
-
-def turned(calibration: Calibration) -> Calibration:
-    """For images after `np.rot90`."""
-    camera = calibration.camera
-    fx, fy, cx, cy, *coefficients = camera.intrinsics
-    if camera.model == "radtan":
-        coefficients[2:4] = -coefficients[3], coefficients[2]
-    lens = Camera(camera.model, camera.height, camera.width, (fy, fx, cy, camera.width - 1 - cx, *coefficients))
-    camera_from_turned = np.array([[0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
-    return replace(calibration, camera=lens, imu_from_camera=calibration.imu_from_camera @ camera_from_turned)
 
 
 def run(recording: Recording, start_s: float | None, config: Config, turns: int) -> tuple[list[DepthMap], float]:

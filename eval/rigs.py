@@ -97,24 +97,27 @@ def undistorted(source: Path, folder: Path) -> Rig:
     return rig._replace(calib=(saved(raw, folder / "given.yaml"),))
 
 
-def turned_clockwise(calibration: Calibration) -> Calibration:
-    """For a lens without tangential distortion. The shutter then runs from right to left."""
+def turned(calibration: Calibration) -> Calibration:
+    """For images after `np.rot90`, which takes their top to the left, and their left to the bottom."""
     camera = calibration.camera
     fx, fy, cx, cy, *coefficients = camera.intrinsics
-    stored_from_turned = pose_matrix(np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1.0]]), np.zeros(3))
+    if camera.model == "radtan":
+        coefficients[2:4] = -coefficients[3], coefficients[2]
+    camera_from_turned = pose_matrix(np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1.0]]), np.zeros(3))
+    readout_s = calibration.readout_s
     return replace(
         calibration,
-        camera=Camera(camera.model, camera.height, camera.width, (fy, fx, camera.height - 1 - cy, cx, *coefficients)),
-        imu_from_camera=calibration.imu_from_camera @ stored_from_turned,
-        readout_s=-calibration.readout_s,
-        reads_columns=True,
+        camera=Camera(camera.model, camera.height, camera.width, (fy, fx, cy, camera.width - 1 - cx, *coefficients)),
+        imu_from_camera=calibration.imu_from_camera @ camera_from_turned,
+        readout_s=-readout_s if readout_s and calibration.reads_columns else readout_s,
+        reads_columns=not calibration.reads_columns,
     )
 
 
 def upright(stored: Rig, folder: Path) -> Rig:
     """As apps save it that turn each image."""
     change = partial(cv2.rotate, rotateCode=cv2.ROTATE_90_CLOCKWISE)
-    return bare(stored.source, folder, truth=turned_clockwise(stored.truth), change=change)
+    return bare(stored.source, folder, truth=turned(turned(turned(stored.truth))), change=change)
 
 
 def rendered(

@@ -83,12 +83,16 @@ class Calibration:
 
     def shutter_slope(self) -> np.ndarray:
         """Times a pixel (x, y), the share of the readout that has passed when it is read."""
-        return np.array([1 / self.camera.width, 0.0] if self.reads_columns else [0.0, 1 / self.camera.height])
+        return shutter_slope(self.camera, self.reads_columns)
 
     def with_likely_shutter(self) -> "Calibration":
         """Sensors are wide and read row by row. So tall images were turned, unless a readout time is stated."""
         is_tall = self.camera.height > self.camera.width
         return replace(self, reads_columns=True) if is_tall and self.readout_s is None else self
+
+
+def shutter_slope(camera: Camera, reads_columns: bool) -> np.ndarray:
+    return np.array([1 / camera.width, 0.0] if reads_columns else [0.0, 1 / camera.height])
 
 
 GRAVITY = 9.81

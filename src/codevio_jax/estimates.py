@@ -54,6 +54,8 @@ class DepthMap:
     """(M, 3) as x, y, depth: the features that this keyframe saw and the filter triangulated."""
     colour: np.ndarray | None = field(default=None, kw_only=True)
     """`image` in uint8 RGB, (height, width, 3), if the images were given so."""
+    scale_sigma: float = field(default=0.0, kw_only=True)
+    """The filter's doubt of its metric scale, as a share. It is part of `sigma`, and common to all pixels."""
 
 
 @dataclass(frozen=True, eq=False)

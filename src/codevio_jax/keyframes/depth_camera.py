@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from codevio_jax.calibration import Camera
+from codevio_jax.calibration import Camera, shutter_slope
 
 _MAX_TANGENT = 1.3  # 52 degrees to each side: wider, a pinhole spends most of its pixels on the rim
 _PIXELS = 75_000
@@ -87,8 +87,8 @@ def _at_pixels(at_cells: np.ndarray) -> np.ndarray:
 
 def _shutter_sweep(exposure: Exposure, rays: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The turning part of `filter.sighting.shutter_pixel`. The rest needs depth, and differs little among images."""
-    shares = pixels[..., :1] / exposure.lens.width if exposure.reads_columns else pixels[..., 1:] / exposure.lens.height
-    return (shares - 0.5) * np.cross(exposure.turn_in_readout, rays)
+    shares = pixels @ shutter_slope(exposure.lens, exposure.reads_columns)
+    return (shares[..., None] - 0.5) * np.cross(exposure.turn_in_readout, rays)
 
 
 def _is_in_field(lens: Camera, rays: np.ndarray) -> np.ndarray:

@@ -127,6 +127,7 @@ def _depth_map(
         colour=picture.colour,
         depth=depth,
         sigma=np.sqrt(best.sigma**2 + learned.scale_sigma**2) * depth,
+        scale_sigma=learned.scale_sigma,
         depth_zero_code=metres(zero_code),
         depth_updated_code=metres(updated),
         code=learned.code,

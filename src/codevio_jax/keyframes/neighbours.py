@@ -48,8 +48,8 @@ def choose(keyframe: Picture, candidates: Sequence[Neighbour], depth_m: float) -
 def views_of(keyframe: Picture, neighbours: Sequence[Neighbour]) -> Views:
     # An error of the lens does little harm if all share it. A change in its estimate would pass for parallax.
     pictures = [neighbour.picture.through(keyframe.exposure.lens) for neighbour in neighbours]
-    coarse = np.stack([enlarged(picture.coarse_texture) for picture in pictures])
-    fine = np.stack([enlarged(picture.fine_texture) for picture in pictures[:FINE_NEIGHBOURS]])
+    coarse = enlarged([picture.coarse_texture for picture in pictures])
+    fine = enlarged([picture.fine_texture for picture in pictures[:FINE_NEIGHBOURS]])
     return Views(
         grey=keyframe.half_grey,
         coarse=Textures(keyframe.coarse_texture, coarse),

@@ -1,5 +1,6 @@
 """A kept image in the depth camera."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -57,10 +58,12 @@ class Picture:
         return _texture(self.grey, self.depth_camera.sees)
 
 
-def enlarged(texture: np.ndarray) -> np.ndarray:
-    """As a neighbour's texture is matched against."""
-    large = cv2.resize(texture, None, fx=_ENLARGEMENT, fy=_ENLARGEMENT)
-    large[[0, -1]] = large[:, [0, -1]] = UNSEEN
+def enlarged(textures: Sequence[np.ndarray]) -> np.ndarray:
+    """Stacked, as the neighbours' textures are matched against."""
+    large = np.empty((len(textures), *np.multiply(textures[0].shape, _ENLARGEMENT)), np.uint8)
+    for texture, plane in zip(textures, large, strict=True):
+        cv2.resize(texture, plane.shape[::-1], dst=plane)
+    large[:, [0, -1]] = large[:, :, [0, -1]] = UNSEEN
     return large
 
 

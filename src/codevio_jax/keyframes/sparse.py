@@ -21,6 +21,7 @@ _MAX_MOVE, _SIGMA_PER_MOVE = 0.5, 0.08
 _POINT = np.dtype(
     [("id", int), ("position", float, 3), ("sigma", float), ("seen_from", float, 3), ("in_view_s", float)]
 )
+_BYTES = np.dtype((np.void, _POINT.itemsize))  # NumPy copies named fields one by one, several times slower
 
 
 class SeenPoints(NamedTuple):
@@ -48,16 +49,16 @@ class SparsePoints:
 
     def add(self, points: Points, seen_from: np.ndarray, time_s: float) -> None:
         """A track that is triangulated again, from later images, refines its point."""
-        new = _table_of(points, seen_from, time_s)
-        if len(new) == 0:
+        if not (points.ids >= 0).any():
             return
+        new = _table_of(points, seen_from, time_s)
         _, here, there = np.intersect1d(new["id"], self._table["id"], assume_unique=True, return_indices=True)
         old_weight = 0.5 / self._table["sigma"][there] ** 2
         new_weight = 1 / new["sigma"][here] ** 2
         old_share = (old_weight / (old_weight + new_weight))[:, None]
         new["position"][here] += old_share * (self._table["position"][there] - new["position"][here])
         new["sigma"][here] = (old_weight + new_weight) ** -0.5
-        self._table = np.concatenate([np.delete(self._table, there), new])
+        self._table = _joined(np.delete(self._table.view(_BYTES), there), new)
         if len(self._table) > _CAPACITY:
             self._table = self._table[np.argsort(self._table["in_view_s"], kind="stable")[-_CAPACITY * 9 // 10 :]]
 
@@ -73,7 +74,7 @@ class SparsePoints:
     ) -> SeenPoints:
         """With the `landmarks` that are still in the filter, and are now `seen_from` elsewhere."""
         more = _table_of(landmarks, seen_from, time_s=0.0)
-        table = np.concatenate([self._table[~np.isin(self._table["id"], more["id"])], more])
+        table = _joined(self._table.compress(~np.isin(self._table["id"], more["id"])), more)
         points, visible = self._project(table, world_from_camera, tracked_ids)
         return _spread(points.subset(visible))
 
@@ -101,6 +102,10 @@ def _table_of(points: Points, seen_from: np.ndarray, time_s: float) -> np.ndarra
     table["seen_from"] = seen_from
     table["in_view_s"] = time_s
     return table
+
+
+def _joined(*tables: np.ndarray) -> np.ndarray:
+    return np.concatenate([table.view(_BYTES) for table in tables]).view(_POINT)
 
 
 def _spread(points: SeenPoints) -> SeenPoints:

@@ -66,7 +66,8 @@ class KeyframeWindow:
         self._closed_s = -np.inf
         self._turns = 0
         self.code_size = self._maps.code_size
-        self.code_slots = -(-sizes.clones // config.keyframe_interval)
+        updates_per_code = max(sizes.clones - 1 - NETWORK_DELAY, 1)  # It enters only after its own image's update.
+        self.code_slots = -(-updates_per_code // config.keyframe_interval)
         self.no_keyframe = Keyframe(
             present=np.False_,
             clone=np.int32(0),

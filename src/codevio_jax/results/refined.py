@@ -70,13 +70,15 @@ class Refined:
             "calibration": calibration_fields(refinement.calibration),
         }
 
-    def depth_maps(self, folder: Path, like: DepthMap, stamps_ns: list[int], poses: np.ndarray) -> Iterator[DepthMap]:
-        """The keyframes in a run's folder, one at a time, at their refined poses and scales."""
-        for stamp_ns, pose in zip(stamps_ns, poses, strict=True):
+    def depth_maps(
+        self, folder: Path, like: DepthMap, scale_sigmas: dict[int, float], poses: np.ndarray
+    ) -> Iterator[DepthMap]:
+        """The keyframes in a run's folder, at their refined poses and scales. `scale_sigmas` has each one's stamp."""
+        for (stamp_ns, scale_sigma), pose in zip(scale_sigmas.items(), poses, strict=True):
             depth = _read_metres(folder / "depth" / f"{stamp_ns}.png")
             sigma = _read(folder / "sigma" / f"{stamp_ns}.png") / np.float32(1000)
             if factor := _scale_factor(like, depth, self.refinement.points_seen(stamp_ns, pose)):
-                sigma = factor * _without_doubt_of_scale(sigma, depth)
+                sigma = factor * np.sqrt(np.maximum(sigma**2 - (scale_sigma * depth) ** 2, 0))
                 depth = factor * depth
             colour_path = folder / "colour" / f"{stamp_ns}.jpg"
             yield replace(
@@ -98,13 +100,6 @@ def _scale_factor(like: DepthMap, depth: np.ndarray, points: np.ndarray) -> floa
     mapped = depth[y[inside].astype(int), x[inside].astype(int)]
     ratios = points[inside, 2][mapped > 0] / mapped[mapped > 0]
     return float(np.clip(np.median(ratios), *_SCALE_FACTORS)) if len(ratios) >= _LEAST_POINTS else None
-
-
-def _without_doubt_of_scale(sigma: np.ndarray, depth: np.ndarray) -> np.ndarray:
-    """The filter's doubt of its scale is in every pixel's sigma, and is nearly all of the surest one's."""
-    seen = depth > 0
-    shared = np.min(sigma[seen] / depth[seen])
-    return np.sqrt(np.maximum(sigma**2 - (shared * depth) ** 2, 0))
 
 
 def _read_metres(path: Path) -> np.ndarray:

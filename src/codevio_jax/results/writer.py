@@ -62,7 +62,8 @@ class RunWriter:
         self._history = History()
         self._map = DenseMap()
         self._mesh: Mesh | None = None
-        self._keyframe_stamps_ns: list[int] = []
+        self._scale_sigmas: dict[int, float] = {}
+        """Of every keyframe, by its stamp."""
         self._worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-results")
         self._queued: deque[Future[None]] = deque()
         self._trajectory: folder.LineFile | None = None
@@ -98,7 +99,7 @@ class RunWriter:
                 self._view.show_estimate(estimate)
         for depth_map in estimate.depth_maps:
             self._history.keyframes.offer(depth_map)
-            self._keyframe_stamps_ns.append(depth_map.time_ns)
+            self._scale_sigmas[depth_map.time_ns] = depth_map.scale_sigma
             self._queued.append(self._worker.submit(self._take_keyframe, depth_map))
         self._wait_for_keyframes(_MAX_QUEUED_KEYFRAMES)
 
@@ -122,11 +123,12 @@ class RunWriter:
         if refined is None:
             return self._conclude(summary, truth, None, self._folder.rewrite)
         files = {folder.TRAJECTORY_REFINED: refined.trajectory_file()}
-        if stamps_ns := self._keyframe_stamps_ns:
+        if stamps_ns := list(self._scale_sigmas):
             poses = refined.refinement.world_from_camera(stamps_ns)
             files[folder.KEYFRAMES_REFINED] = formats.tum_file(stamps_ns, poses)
             self._map = DenseMap()
-            for depth_map in refined.depth_maps(self._folder.path, self._history.keyframes.items[0], stamps_ns, poses):
+            like = self._history.keyframes.items[0]
+            for depth_map in refined.depth_maps(self._folder.path, like, self._scale_sigmas, poses):
                 self._map.add(depth_map)
             self._write_map(self._folder.rewrite)
         for name, content in files.items():

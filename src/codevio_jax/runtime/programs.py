@@ -41,7 +41,7 @@ def compiled(name: str, example: Any, device: jax.Device, build: Callable[[], Bu
     key = f"codevio-{name}-{hashlib.sha256(repr((facts, options)).encode()).hexdigest()[:32]}"
     if key not in _loaded:
         folder = jax.config.values["jax_compilation_cache_dir"]
-        path = Path(folder, key) if folder and Path(folder).is_dir() else None
+        path = Path(folder, key) if folder and "://" not in str(folder) else None  # JAX also takes a bucket
         _loaded[key] = (path and _load(path, device)) or _store(path, build())
     return _loaded[key]
 
@@ -80,8 +80,11 @@ def _load(path: Path, device: jax.Device) -> Built | None:
 
 
 def _store(path: Path | None, built: Built) -> Built:
-    if path is not None:
-        with suppress(OSError, ValueError, NotImplementedError), tempfile.TemporaryDirectory(dir=path.parent) as folder:
+    if path is None:
+        return built
+    with suppress(OSError, ValueError, NotImplementedError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             whole = Path(folder, path.name)
             whole.write_bytes(pickle.dumps(([serialize_executable.serialize(f) for f in built[0]], built[1])))
             whole.replace(path)
