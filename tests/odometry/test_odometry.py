@@ -65,6 +65,15 @@ def test_each_keyframe_comes_once_and_finish_gives_those_in_the_window(clip, pla
         assert ((depth_map.sigma > 0) == (depth_map.depth > 0)).all()
 
 
+def test_no_code_is_pushed_out_before_its_keyframe_leaves_the_window(plain):
+    assert all(item.code.any() for item in plain.depth_maps[1:-2])
+
+
+def test_no_pixel_is_surer_than_the_scale(plain):
+    for item in plain.depth_maps[2:]:
+        assert item.scale_sigma > 0 and (item.sigma >= item.scale_sigma * item.depth).all()
+
+
 def test_the_images_sharpen_the_updated_codes_map(clip, plain):
     stamps_ns = [image.time_ns for image in clip.images]
     errors = []

@@ -20,7 +20,7 @@ class FixedView(NamedTuple):
 def fixed_view(frames: FrameSet, index: int, turn: int, recipe: Recipe) -> FixedView:
     """Turn 0 is the whole frame and turn 1 its mirror image. The others are drawn, the same at every call.
 
-    Of those, the odd ones are grey even for an RGB network, which the odometry gives grey images, and are as free as
+    Of those, the odd ones are grey even for an RGB network, since many recordings have no colour, and are as free as
     the recipe allows. The even ones do not depend on that, so that the variants share their features.
     """
     frame, channels = frames[index], recipe.network.channels
