@@ -21,7 +21,7 @@ from filter.scene import (
     unobservable,
 )
 
-from codevio_jax.filter import depth_rows, features, kalman, landmarks
+from codevio_jax.filter import depth_rows, features, kalman, landmarks, probes, scale
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.standstill import standstill_rows
 
@@ -212,3 +212,10 @@ def test_conditioning_in_turn_is_one_joint_update():
     gain = state.covariance @ h.T @ np.linalg.inv(h @ state.covariance @ h.T + np.eye(len(r)))
     np.testing.assert_allclose(belief.error, gain @ r, atol=1e-12)
     assert_same_matrix(belief.covariance, state.covariance - gain @ h @ state.covariance, 1e-9)
+
+
+def test_noise_cannot_shrink_away_a_world_whose_scale_is_hardly_known():
+    axis = scale.LongAxis(reading=jnp.array([1.0, 0.0]), cross=jnp.array([0.5**2, 0.1]))
+    loud = probes.NoiseEvidence(found=jnp.array([0.0, 8.0]), expected=jnp.array([0.0, 3.0]))
+    shift, _ = scale.discount_noise(axis, loud, 1.0)
+    assert -0.5 < axis.reading @ shift < 0

@@ -15,6 +15,7 @@ from codevio_jax.filter.state import FilterState
 
 _LANDMARK_WORTH_M = 0.1  # a landmark tells the stretch as well as a clone this far from the window's middle
 _MAX_DISCOUNT = 0.5  # of what is known of the scale. Past it the variance grows linearly, and so stays finite.
+_MAX_SHRINKING = 0.4  # in one update. The shift is linear: where the scale is hardly known, it could reach all of it.
 _MIN_STRETCH = -0.7
 _VAGUE_DEPTH_SIGMA = 0.3  # as a share: a landmark known this well has half a say
 
@@ -46,7 +47,8 @@ def discount_noise(axis: LongAxis, evidence: NoiseEvidence, weight: Array | floa
     """
     information = weight * evidence.expected[at.OF_ACCEL]
     widening = information / jnp.maximum(1 - information * axis.variance, 1 - _MAX_DISCOUNT)
-    return -weight * evidence.found[at.OF_ACCEL] * axis.cross, widening
+    pull = jnp.minimum(weight * evidence.found[at.OF_ACCEL], _MAX_SHRINKING / jnp.maximum(axis.variance, 1e-12))
+    return -pull * axis.cross, widening
 
 
 def corrected_inverse_depths(inverse_depths: Array, errors: Array, stretch: Array) -> Array:

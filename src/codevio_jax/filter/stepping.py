@@ -40,8 +40,12 @@ def update(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[Filt
     if frame.keyframe is not None:
         state = lax.cond(frame.keyframe.present, add_code, lambda same, *_: same, state, frame.keyframe, config)
     state, still = lax.cond(frame.still, update_with_standstill, lambda same, _: (same, False), state, config)
-    updates = _no_update, _update_with_landmarks, _update_with_window
-    state, outcome = lax.switch(_choose_update(state, frame, config), updates, state, config)
+    # One after the other, and no `switch`: under `vmap` its branches would run side by side, and jaxlib's batched
+    # factorisations deadlock when there is one on every thread of a CPU.
+    state, outcome = lax.cond(
+        _landmarks_are_due(state, frame, config), _update_with_landmarks, _no_update, state, config
+    )
+    state, outcome = lax.cond(frame.keep, _update_with_window, lambda same, _: (same, outcome), state, config)
     summary = report(state, outcome._replace(still=still))
     state = lax.cond(frame.keep, partial(_slide_window, frame), lambda same: same, state)
     return state, summary
@@ -59,9 +63,9 @@ def _with_present_noise(state: FilterState, config: FilterConfig) -> FilterConfi
     return replace(config, sigma_px=config.sigma_px * factor, drift_px=config.drift_px * factor)
 
 
-def _choose_update(state: FilterState, frame: Frame, config: FilterConfig) -> Array:
+def _landmarks_are_due(state: FilterState, frame: Frame, config: FilterConfig) -> Array:
     has_paused = state.time_s - state.clones.time_s[state.clones.last_kept] >= config.landmark_pause_s
-    return jnp.where(frame.keep, 2, has_paused & state.landmarks.active.any() & ~frame.is_repeat)
+    return ~frame.keep & has_paused & state.landmarks.active.any() & ~frame.is_repeat
 
 
 def _no_update(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
