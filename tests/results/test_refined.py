@@ -19,7 +19,7 @@ def test_keyframes_come_back_in_colour_at_the_refined_pose_and_scale(tmp_path):
     refined = Refined(SimpleNamespace(points_seen=lambda *_: points), estimates=[], poses=np.empty((0, 4, 4)))
 
     dense_map = DenseMap()
-    for item in refined.depth_maps(tmp_path, keyframe, [START_NS], pose((0, 0, 7))[None]):
+    for item in refined.depth_maps(tmp_path, keyframe, {START_NS: doubt_of_scale}, pose((0, 0, 7))[None]):
         dense_map.add(item)
     mesh = dense_map.mesh()
     assert len(mesh.triangles) > 1000 and np.abs(mesh.colours - np.array([200, 100, 30])).max() <= 2
