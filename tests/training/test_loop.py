@@ -1,3 +1,4 @@
+import asyncio
 import json
 import os
 import shutil
@@ -161,6 +162,25 @@ def test_files_of_another_program_are_left_alone(command, tmp_path, capsys):
     assert main(command(tmp_path)) == 2
     assert "not from a training run" in capsys.readouterr().err
     assert (tmp_path / "weights.safetensors").read_text() == "mine"
+
+
+def test_reads_that_orbax_abandons_print_no_traceback_and_other_faults_still_do(command, tmp_path, monkeypatch):
+    class Failing:
+        def __init__(self, action):
+            self.action = action
+
+        def __del__(self):
+            self.action()
+
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", lambda unraisable: reported.append(unraisable.exc_type))
+    (tmp_path / "file").touch()
+    assert main(command(tmp_path / "file")) == 2
+    closed = asyncio.new_event_loop()
+    closed.close()
+    Failing(lambda: closed.call_soon_threadsafe(print))
+    Failing(lambda: 1 / 0)
+    assert reported == [ZeroDivisionError]
 
 
 def test_a_damaged_checkpoint_is_named_and_the_one_before_it_serves(command, unbroken, tmp_path, capsys):

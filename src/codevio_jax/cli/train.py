@@ -1,6 +1,7 @@
 """`codevio train`"""
 
 import logging
+import sys
 import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -45,8 +46,7 @@ class Options:
 def main(arguments: list[str]) -> None:
     options = tyro.cli(Options, args=arguments, prog="codevio train")
 
-    # Orbax's logging would give the root logger a handler, which would print every message a second time.
-    logging.getLogger().addHandler(logging.NullHandler())
+    _quieten_orbax()
 
     from codevio_jax.depth.weights import SHIPPED_WEIGHTS, read_network
     from codevio_jax.training.hosts import join_hosts
@@ -74,3 +74,17 @@ def main(arguments: list[str]) -> None:
             progress=progress,
         )
     print(f"Weights: {weights}")
+
+
+def _quieten_orbax() -> None:
+    # Its logging would give the root logger a handler, which would print every message a second time.
+    logging.getLogger().addHandler(logging.NullHandler())
+
+    # On a damaged checkpoint it closes its event loop, and each read still under way then prints a traceback.
+    report = sys.unraisablehook
+
+    def report_others(unraisable: "sys.UnraisableHookArgs") -> None:
+        if not (unraisable.exc_type is RuntimeError and str(unraisable.exc_value) == "Event loop is closed"):
+            report(unraisable)
+
+    sys.unraisablehook = report_others

@@ -45,7 +45,8 @@ class RunFolder:
                 state = self._checkpoints.restore(step, args=ocp.args.StandardRestore(start))
             except Exception as error:
                 folder = self.path / "checkpoints" / str(step)
-                raise InputError(f"{folder}: damaged ({error!s:.200}). Delete it to resume from before it.") from None
+                cause = str(error.__cause__ or error)
+                raise InputError(f"{folder}: damaged ({cause:.200}). Delete it to resume from before it.") from None
             logger.info("Resuming from step %d.", step)
         self._cut_log(step or 0)
         return state
