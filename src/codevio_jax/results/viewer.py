@@ -32,7 +32,7 @@ _PLOTS = {
     "camera_orientation": ("Camera orientation, change (°)", "xyz"),
     "intrinsics": ("Intrinsics, change (px)", ("fx", "fy", "cx", "cy")),
 }
-_PICTURES = {"image": "Image", "zero_code": "Zero code", "depth": "Updated depth", "sigma": "Sigma"}
+_PICTURES = {"image": "Image", "zero_code": "Zero code", "depth": "Final depth", "sigma": "Sigma"}
 
 
 class LiveView:
