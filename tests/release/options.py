@@ -17,6 +17,7 @@ SHORTEST_COMMANDS = (
     "demo",
     "run RECORDING --out DIR",
     "check RECORDING",
+    "calibrate RECORDING --out FILE",
     "eval RUN --truth RECORDING",
     "export RUN",
     "simulate --out DIR",

@@ -7,6 +7,8 @@ import json
 import re
 import subprocess
 import sys
+from functools import cache
+from unittest import mock
 
 import cv2
 import jax
@@ -15,7 +17,7 @@ import numpy as np
 from codevio_jax import complete_depth, open_recording
 from codevio_jax.cli import main
 from codevio_jax.depth import load_network
-from codevio_jax.recordings import ImuSample, read_ground_truth
+from codevio_jax.recordings import ImuSample, read_calibration, read_ground_truth
 
 BENCHMARKS = {"run": ("--seconds", 1), "network": ("--repeats", 1), "jacobian": ("--repeats", 1)}
 
@@ -47,6 +49,7 @@ def keys(content):
     return {re.sub(r"\.\d+\b", ".#", key) for key in flat(content)}
 
 
+@cache
 def benchmark_keys(name):
     """From a process of its own, which `bench run` takes over."""
     command = [sys.executable, "-m", "codevio_jax", "bench", name, "--json", *map(str, BENCHMARKS[name])]
@@ -65,12 +68,23 @@ def simulation(folder):
     imu = [sample for sample in samples if isinstance(sample, ImuSample)]
     images = [sample for sample in samples if not isinstance(sample, ImuSample)]
     truth = read_ground_truth(folder)
-    calibration = recording.calibration
     return {
         "imu": digest([[sample.time_ns for sample in imu], [[sample.gyro, sample.accel] for sample in imu]]),
         "images": digest([[sample.time_ns for sample in images], *(sample.load() for sample in images)]),
         "truth_times": digest([truth.times_ns]),
         "truth": np.hstack([truth.positions, truth.quaternions_xyzw]).mean(axis=0).tolist(),
+        **_sensors(recording.calibration),
+    }
+
+
+def calibrations(folder):
+    found = {path.stem: read_calibration(path) for path in folder.iterdir()}
+    timing = ("time_offset_s", "readout_s", "reads_columns")
+    return {name: _sensors(one) | {key: getattr(one, key) for key in timing} for name, one in found.items()}
+
+
+def _sensors(calibration):
+    return {
         "lens": [calibration.camera.model, calibration.camera.width, calibration.camera.height],
         "intrinsics": list(calibration.camera.intrinsics),
         "imu_from_camera": calibration.imu_from_camera.tolist(),
@@ -91,7 +105,10 @@ def export(run, out):
 
 
 def weights(path):
-    network = load_network(path)
+    with mock.patch(
+        "codevio_jax.depth.weights.load_backbone", return_value=None
+    ):  # A download, and no part of the file.
+        network = load_network(path)
     return {
         "config": vars(network.config),
         "calibration": [float(network.scale_factor), float(network.scale_exponent)],

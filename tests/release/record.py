@@ -18,17 +18,22 @@ from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
+import cv2
 import jax
 import numpy as np
+from recordings.made_up_videos import write_video
 from release import options, probes, python_names
 
 import codevio_jax
+from codevio_jax import Camera
 from codevio_jax.depth import NetworkConfig, load_network, save_network
 from codevio_jax.depth.network import initialize_network
+from codevio_jax.mapping import DenseMap
 from codevio_jax.sim import Sensors, scan, write_recording
 from codevio_jax.sim.sensors import default_rig
 from codevio_jax.training import loop
 
+_VERTICES = 1000
 _PERIOD = 13  # values that repeat make megabytes of weights pack into kilobytes
 
 
@@ -46,15 +51,19 @@ def write_files():
     sensors = Sensors(camera=default_rig().camera.resized(160, 102), image_rate_hz=10, image_noise=0, imu_rate_hz=100)
     with mock.patch.object(scan, "_RAYS_PER_IMAGE", 300):
         write_recording("simulation", seconds=2.4, sensors=sensors)
-    probes.codevio("run", "simulation", "--out", "run", "--keep-zero-code")
+    whole_mesh = DenseMap.mesh
+    with mock.patch.object(DenseMap, "mesh", lambda dense_map: whole_mesh(dense_map).simplified(_VERTICES)):
+        probes.codevio("run", "simulation", "--out", "run", "--keep-zero-code", "--refine")
     Path("run/report.html").write_text("")  # megabytes of Plotly, which nothing reads back
     probes.codevio("export", "run", "--out", "frames")
 
     settings = json.loads(Path("run/summary.json").read_text())["settings"]
     Path("settings.toml").write_text(_toml(_nudged(settings)))
     save_network(_repetitive(load_network()), "compact.safetensors")
-    paper = initialize_network(NetworkConfig(preset="paper", channels=3, sparse=False, code_size=8))
+    paper = initialize_network(NetworkConfig(preset="paper", channels=3, sparse=False, code_size=8, revision=2))
     save_network(_repetitive(paper), "paper.safetensors")
+    save_network(_repetitive(initialize_network(NetworkConfig(preset="large"))), "large.safetensors")
+    _calibrate(Path("calibrations"))
 
     Path("recipe.toml").write_text("data = {depth_scale = 5000}\noptimizer = {steps = 1, batch_size = 1}\n")
     with mock.patch.object(loop, "step_function", lambda recipe, mesh: _repetitive_step):
@@ -62,6 +71,8 @@ def write_files():
             "train", "recipe.toml", "--data", "frames", "--out", "training", "--init-weights", "compact.safetensors"
         )
     shutil.rmtree("frames")
+    for picture in Path("training/pictures").iterdir():
+        picture.write_bytes(b"")  # only for people to look at
     for note in Path("training").rglob("commit_success.txt"):  # Orbax names the folder, and never reads it back
         note.write_text(note.read_text().replace(f"{Path.cwd()}/", ""))
     recipe = json.loads(Path("training/run.json").read_text())
@@ -74,10 +85,29 @@ def write_files():
         "export": probes.export("run", Path("../export")),
         "compact": probes.weights("compact.safetensors"),
         "paper": probes.weights("paper.safetensors"),
+        "large": probes.weights("large.safetensors"),
+        "calibrations": probes.calibrations(Path("calibrations")),
         "prediction": probes.prediction("compact.safetensors", Path("simulation")),
         "train_state": _repetitive_step.described,
     }
     Path("answers.json").write_text(json.dumps(answers, indent=1))
+
+
+def _calibrate(out):
+    """A phone held upright, with a rolling shutter: as images on the IMU's clock, and as a video on its own."""
+    camera = Camera("radtan", 320, 240, (250.0, 250.0, 163.0, 117.0, -0.1, 0.02, 0.0, 0.0, 0.0))
+    sensors = Sensors(camera=camera, image_rate_hz=15, time_offset_s=0.2, readout_s=0.03)
+    write_recording("phone", seconds=8, seed=1, sensors=sensors)
+    for stated in [*Path("phone").rglob("sensor.yaml"), Path("phone/mav0/cam0/data.csv")]:
+        stated.unlink()
+    images = sorted(Path("phone/mav0/cam0/data").iterdir())
+    upright = [cv2.rotate(cv2.imread(path, cv2.IMREAD_GRAYSCALE), cv2.ROTATE_90_CLOCKWISE) for path in images]
+    for path, image in zip(images, upright, strict=True):
+        cv2.imwrite(path, image)
+    probes.codevio("calibrate", "phone", "--out", out / "one_clock.yaml")
+    video = write_video(Path("phone/a.mp4"), upright, np.round(np.arange(len(images)) * 1000 / 15), crf="15")
+    probes.codevio("calibrate", video, "--imu", "phone/mav0/imu0/data.csv", "--out", out / "two_clocks.yaml")
+    shutil.rmtree("phone")
 
 
 def _repetitive(network):

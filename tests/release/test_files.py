@@ -61,7 +61,8 @@ def test_a_run_is_replaced_whole_by_one_with_the_same_files_and_keys(stored, tmp
     new = shutil.copytree(old, tmp_path / "run")
     for image in new.rglob("*.png"):
         image.write_bytes(b"")
-    probes.codevio("run", stored / "simulation", "--out", new, "--overwrite", "--keep-zero-code")
+    refine = ["--refine"] if (old / "trajectory_refined.txt").exists() else []
+    probes.codevio("run", stored / "simulation", "--out", new, "--overwrite", "--keep-zero-code", *refine)
     assert [path for path in new.rglob("*.*") if not path.stat().st_size] == []
     assert probes.kinds_of_file(old) - probes.kinds_of_file(new) == set()
     for name in ("summary.json", "depth_camera.json"):
@@ -76,9 +77,17 @@ def test_every_value_in_a_settings_file_arrives(stored, name, kind):
     assert {key: read.get(key) for key in written} == written
 
 
-@pytest.mark.parametrize("preset", ["compact", "paper"])
-def test_weights_load_whole(stored, assert_as_released, preset):
-    assert_as_released(preset, probes.weights(stored / f"{preset}.safetensors"))
+def test_what_calibrate_wrote_gives_the_same_calibration(stored, assert_as_released):
+    if not (stored / "calibrations").exists():
+        pytest.skip("this release had no `calibrate`")
+    assert_as_released("calibrations", probes.calibrations(stored / "calibrations"))
+
+
+def test_weights_load_whole(stored, assert_as_released):
+    paths = list(stored.glob("*.safetensors"))
+    assert len(paths) >= 2
+    for path in paths:
+        assert_as_released(path.stem, probes.weights(path))
 
 
 def test_weights_predict_what_they_did(stored, assert_as_released):
