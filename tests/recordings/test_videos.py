@@ -55,6 +55,13 @@ def test_frames_that_a_trim_hides_are_left_out(tmp_path, opened):
     assert numbers_of(found.images) == list(range(3, 20)) and found.image_times_ns[0] == 0
 
 
+def test_tags_that_are_not_utf_8_do_no_harm(tmp_path, opened):
+    path = write_video(tmp_path / "a.mp4", IMAGES)
+    assert b"VideoHandler" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b"VideoHandler", b"Vid\xe9oHandler"))
+    assert numbers_of(content_of(opened(path)).images) == list(range(20))
+
+
 def test_colour(tmp_path, opened):
     orange = np.full((48, 64, 3), [227, 116, 37], np.uint8)
     recording = opened(write_video(tmp_path / "a.mp4", [orange] * 3))

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -20,13 +21,15 @@ from codevio_jax.recordings.videos import container
 
 # Other formats include playlists, which would make FFmpeg open whatever they name.
 _OPTIONS = {"format_whitelist": "mov,matroska,avi"}
+# Before version 19, which has no such argument, PyAV refuses a file whose tags are not UTF-8.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.partition(".")[0]) < 19 else {}
 _FRAMES_TRIED = 300
 _AGAIN = "Copy it from the camera again."
 
 
 def open_container(path: Path) -> InputContainer:
     try:
-        return av.open(str(path.resolve()), container_options=_OPTIONS, metadata_errors="replace")
+        return av.open(str(path.resolve()), "r", container_options=_OPTIONS, **_ANY_TAGS)
     except av.FFmpegError as error:
         if not path.stat().st_size:
             cause = f"is empty. {_AGAIN}"
