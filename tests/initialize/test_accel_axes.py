@@ -3,7 +3,7 @@ import pytest
 from initialize.windows import history, views_of
 
 from codevio_jax.initialize.accel_axes import axes_misfits, choice_text
-from codevio_jax.recordings.axes import Axes
+from codevio_jax.recordings.samples.axes import Axes
 from codevio_jax.sim import simulate_flight
 
 FLIGHT = simulate_flight(seconds=9)

@@ -16,9 +16,9 @@ from codevio_jax.recordings import check_recording, limits, open_recording, read
 from codevio_jax.recordings.bags.bag import Bag
 from codevio_jax.recordings.bags.sensors import BagImages, BagImu
 from codevio_jax.recordings.bags.topics import choose_imu
-from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import joined
+from codevio_jax.recordings.samples.clock import Clock
+from codevio_jax.recordings.samples.rows import joined
 
 
 def png(image):

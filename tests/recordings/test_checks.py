@@ -10,11 +10,12 @@ from recordings.made_up import CAMERA_YAML, IMU_HEADER, START_NS, content_of, ma
 
 from codevio_jax.cli import main
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import ImageSample, check_recording, columns, open_recording
+from codevio_jax.recordings import ImageSample, check_recording, open_recording
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import Rows, joined
-from codevio_jax.recordings.table import Table
-from codevio_jax.recordings.units import ImuUnits, StatedUnits
+from codevio_jax.recordings.samples.rows import Rows, joined
+from codevio_jax.recordings.samples.units import ImuUnits, StatedUnits
+from codevio_jax.recordings.tables import columns
+from codevio_jax.recordings.tables.table import Table
 
 DEGREES, G = np.repeat([180 / np.pi, 1], 3), np.repeat([1, 1 / 9.80665], 3)
 SI = ImuUnits.choose(StatedUnits(), None, None)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.imu_tables import open_imu
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import joined
-from codevio_jax.recordings.units import ImuUnits
+from codevio_jax.recordings.samples.clock import Clock
+from codevio_jax.recordings.samples.rows import joined
+from codevio_jax.recordings.samples.units import ImuUnits
+from codevio_jax.recordings.tables.imu_tables import open_imu
 
 GYRO_S = np.arange(1, 100) / 200
 ACCEL_S = np.arange(52) / 100 - 0.002

@@ -11,11 +11,12 @@ import pytest
 from recordings.made_up import IMU_HEADER, START_NS, imu_lines, make_content
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns, limits, read_tum
+from codevio_jax.recordings import limits, read_tum
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.numbers import parse_number
-from codevio_jax.recordings.rows import joined
-from codevio_jax.recordings.table import Table
+from codevio_jax.recordings.samples.rows import joined
+from codevio_jax.recordings.tables import columns
+from codevio_jax.recordings.tables.numbers import parse_number
+from codevio_jax.recordings.tables.table import Table
 
 HEADERS = [
     IMU_HEADER.replace("[ns]", "[UNIT]").split(","),
@@ -284,9 +285,9 @@ def test_a_table_past_a_limit_is_refused(tmp_path, content, monkeypatch, limit):
 
 PRINT_PEAKS = """
 import json, pathlib, sys, tracemalloc
-from codevio_jax.recordings import columns
+from codevio_jax.recordings.tables import columns
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.table import Table
+from codevio_jax.recordings.tables.table import Table
 
 tracemalloc.start()
 blocks = Table(pathlib.Path(sys.argv[1]), columns.IMU, Notices()).blocks()

@@ -13,7 +13,7 @@ from recordings.made_up_videos import numbered_images, numbers_of, write_imu, wr
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import ImageSample, check_recording, has_ground_truth, open_recording
 from codevio_jax.recordings.opening import Choices, open_source
-from codevio_jax.recordings.rows import joined
+from codevio_jax.recordings.samples.rows import joined
 
 IMAGES = numbered_images(20)
 UNEVEN_MS = np.cumsum([0, *[100, 67, 133, 90] * 5])[:20]

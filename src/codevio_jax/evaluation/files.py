@@ -12,8 +12,8 @@ from codevio_jax.errors import InputError
 from codevio_jax.evaluation.ply import parse_points, parse_triangles
 from codevio_jax.evaluation.poses import nearest
 from codevio_jax.recordings import read_tum
-from codevio_jax.recordings.images import UnreadableImageError, decode_image
 from codevio_jax.recordings.limits import MAX_IMAGE_SIDE
+from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image
 from codevio_jax.text_files import READ_ERRORS, AnyPath, read_text
 
 SAME_STAMP_NS = 1_000_000

@@ -11,11 +11,12 @@ from codevio_jax.calibration import Calibration, Camera
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation.files import SAME_STAMP_NS, read_cloud, read_depth
 from codevio_jax.evaluation.poses import nearest, poses_at
-from codevio_jax.recordings import Trajectory, columns, read_asl_calibration
+from codevio_jax.recordings import Trajectory, read_asl_calibration
 from codevio_jax.recordings.locate import find_asl_root, find_table
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import joined
-from codevio_jax.recordings.table import Table
+from codevio_jax.recordings.samples.rows import joined
+from codevio_jax.recordings.tables import columns
+from codevio_jax.recordings.tables.table import Table
 from codevio_jax.text_files import AnyPath, read_text
 
 _DEPTH_FORMAT_VERSION = 1

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns
-from codevio_jax.recordings.clock import Blocks, Clock
-from codevio_jax.recordings.frame_times import FrameTimes
-from codevio_jax.recordings.images import UnreadableImageError, decode_image, read_image_file
 from codevio_jax.recordings.locate import IMAGE_SUFFIXES, find_table, image_names, images_folder, subfolders
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.numbers import parse_stamp
-from codevio_jax.recordings.rows import Place, Rows, in_time_order
-from codevio_jax.recordings.sources import StoredImage
-from codevio_jax.recordings.table import Table, stamp_unit_ns
+from codevio_jax.recordings.samples.clock import Blocks, Clock
+from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image, read_image_file
+from codevio_jax.recordings.samples.rows import Place, Rows, in_time_order
+from codevio_jax.recordings.samples.sources import StoredImage
+from codevio_jax.recordings.tables import columns
+from codevio_jax.recordings.tables.frame_times import FrameTimes
+from codevio_jax.recordings.tables.numbers import parse_stamp
+from codevio_jax.recordings.tables.table import Table, stamp_unit_ns
 from codevio_jax.text_files import READ_ERRORS, AnyPath
 
 _FLOAT_ROUNDING_NS = 500  # of seconds since 1970 in 64 bits

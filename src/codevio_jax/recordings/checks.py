@@ -6,11 +6,11 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
-from codevio_jax.recordings.images import UnreadableImageError
 from codevio_jax.recordings.notices import duration
 from codevio_jax.recordings.recording import Recording, streams_of
-from codevio_jax.recordings.rows import Rows, joined, usual_step_ns
-from codevio_jax.recordings.streams import Streams, readable, size_text
+from codevio_jax.recordings.samples.images import UnreadableImageError
+from codevio_jax.recordings.samples.rows import Rows, joined, usual_step_ns
+from codevio_jax.recordings.samples.streams import Streams, readable, size_text
 
 _IMAGES_TRIED = 300
 _LEAST_IMU_SPAN_NS = 20 * 10**9

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from codevio_jax.calibration import Calibration, Camera
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns, gcsv
 from codevio_jax.recordings.asl import AslImages, choose_sensor, has_stamps
-from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.calibration_files import FORMATS, Paths, merging, read_file, read_files
 from codevio_jax.recordings.calibration_files.merging import (
     Given,
@@ -23,8 +21,6 @@ from codevio_jax.recordings.calibration_files.merging import (
 )
 from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Shutter
 from codevio_jax.recordings.checks import check_images
-from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.imu_tables import TableImu, open_imu
 from codevio_jax.recordings.locate import (
     find_asl_root,
     find_table,
@@ -36,11 +32,15 @@ from codevio_jax.recordings.locate import (
 )
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.recording import Recording
-from codevio_jax.recordings.sources import ImageSource, ImuSource
-from codevio_jax.recordings.streams import Streams, readable, size_text
-from codevio_jax.recordings.synchronise import ShiftedImages, clock_shift_ns
-from codevio_jax.recordings.table import Table
-from codevio_jax.recordings.units import ImuUnits
+from codevio_jax.recordings.samples.axes import Axes
+from codevio_jax.recordings.samples.clock import Clock
+from codevio_jax.recordings.samples.sources import ImageSource, ImuSource
+from codevio_jax.recordings.samples.streams import Streams, readable, size_text
+from codevio_jax.recordings.samples.units import ImuUnits
+from codevio_jax.recordings.tables import columns, gcsv
+from codevio_jax.recordings.tables.imu_tables import TableImu, open_imu
+from codevio_jax.recordings.tables.table import Table
+from codevio_jax.recordings.videos.synchronise import ShiftedImages, clock_shift_ns
 from codevio_jax.text_files import AnyPath, parent_of
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ import numpy as np
 from codevio_jax.calibration import Calibration
 from codevio_jax.geometry.lenses import COEFFICIENTS
 from codevio_jax.recordings.recording import Recording, streams_of
-from codevio_jax.recordings.rows import gaps_before_ns, usual_step_ns
-from codevio_jax.recordings.streams import Streams
-from codevio_jax.recordings.units import ImuUnits
+from codevio_jax.recordings.samples.rows import gaps_before_ns, usual_step_ns
+from codevio_jax.recordings.samples.streams import Streams
+from codevio_jax.recordings.samples.units import ImuUnits
 
 
 @dataclass(frozen=True)

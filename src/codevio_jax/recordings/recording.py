@@ -6,7 +6,7 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.findings import Finding
-from codevio_jax.recordings.streams import ImageSample, ImuSample, Streams
+from codevio_jax.recordings.samples.streams import ImageSample, ImuSample, Streams
 
 
 class Recording:

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns
 from codevio_jax.recordings.locate import (
     find_asl_root,
     find_table,
@@ -16,8 +15,9 @@ from codevio_jax.recordings.locate import (
     unreadable_is_bad_input,
 )
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import joined
-from codevio_jax.recordings.table import Table
+from codevio_jax.recordings.samples.rows import joined
+from codevio_jax.recordings.tables import columns
+from codevio_jax.recordings.tables.table import Table
 from codevio_jax.text_files import AnyPath
 
 _TRUTH_FOLDERS = ("state_groundtruth_estimate0", "mocap0")

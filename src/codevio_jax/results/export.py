@@ -14,7 +14,7 @@ import numpy as np
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation.files import Keyframes, find_keyframes
 from codevio_jax.recordings import read_tum
-from codevio_jax.recordings.images import UnreadableImageError, decode_image
+from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image
 from codevio_jax.results import folder, formats
 
 _UNITS_PER_METRE = 5000  # the benchmark's; 16 bits then reach 13.1 m

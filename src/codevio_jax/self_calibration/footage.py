@@ -11,8 +11,8 @@ import numpy as np
 from codevio_jax.calibration import Camera
 from codevio_jax.frontend.tracker import Tracker, tracked_size, turn_by_gyro
 from codevio_jax.odometry import Config
-from codevio_jax.recordings.rows import usual_step_ns
-from codevio_jax.recordings.streams import Streams
+from codevio_jax.recordings.samples.rows import usual_step_ns
+from codevio_jax.recordings.samples.streams import Streams
 from codevio_jax.sensors.images import StampJitter
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_stream import ImuStream

@@ -14,7 +14,7 @@ from codevio_jax.calibration import Camera
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS
 from codevio_jax.geometry.host_rotations import best_rotation, exp, tangents
 from codevio_jax.initialize.rotation import gyro_rotations
-from codevio_jax.recordings.image_turns import fitted_turn
+from codevio_jax.recordings.videos.image_turns import fitted_turn
 from codevio_jax.self_calibration.footage import REACH_S
 from codevio_jax.sensors.imu_history import GYRO, ImuHistory
 from codevio_jax.smoother.logbook import Sighting

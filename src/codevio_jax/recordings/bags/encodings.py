@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from codevio_jax.recordings.images import UnreadableImageError, decode_image, refuse_if_huge
+from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image, refuse_if_huge
 
 
 class _Encoding(NamedTuple):

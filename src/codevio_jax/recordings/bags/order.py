@@ -7,7 +7,7 @@ recorder's clock was set back, the order of writing is the true one, and sorting
 import numpy as np
 from numpy.typing import ArrayLike
 
-from codevio_jax.recordings.rows import usual_step_ns
+from codevio_jax.recordings.samples.rows import usual_step_ns
 
 _FEW_MESSAGES = 5  # The streams sort in one that is overtaken by fewer.
 _SHUFFLED_SHARE = 0.15

@@ -11,10 +11,10 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings.bags.bag import Bag, Decoded, printable
 from codevio_jax.recordings.bags.encodings import decode_message
 from codevio_jax.recordings.bags.imu_messages import ACCEL, GYRO, ImuTopics, reading
-from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.rows import Rows, in_time_order, with_interpolated
-from codevio_jax.recordings.sources import StoredImage
-from codevio_jax.recordings.units import StatedUnits
+from codevio_jax.recordings.samples.clock import Clock
+from codevio_jax.recordings.samples.rows import Rows, in_time_order, with_interpolated
+from codevio_jax.recordings.samples.sources import StoredImage
+from codevio_jax.recordings.samples.units import StatedUnits
 
 _IMU_BLOCK_ROWS = 256
 _IMAGE_BLOCK_ROWS = 5

@@ -18,7 +18,7 @@ import yaml
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
 from codevio_jax.recordings.notices import excerpt
-from codevio_jax.recordings.numbers import parse_number
+from codevio_jax.recordings.tables.numbers import parse_number
 from codevio_jax.text_files import AnyPath, followed, parent_of, read_text
 
 _LOGGER = logging.getLogger(__name__)

@@ -15,8 +15,8 @@ from codevio_jax.errors import InputError
 from codevio_jax.recordings.calibration_files import FORMATS
 from codevio_jax.recordings.calibration_files.document import MissingFileError
 from codevio_jax.recordings.calibration_files.kalibr import NOISE_KEYS, AslFile
+from codevio_jax.recordings.calibration_files.masks import read_mask
 from codevio_jax.recordings.calibration_files.parts import NOISE_FIELDS, CalibrationFile, Lens, Shutter
-from codevio_jax.recordings.masks import read_mask
 from codevio_jax.text_files import AnyPath
 
 _LOGGER = logging.getLogger(__name__)

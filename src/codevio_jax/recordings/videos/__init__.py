@@ -1,1 +1,1 @@
-"""Videos, and the IMU track in a GoPro's. Only this package needs PyAV."""
+"""Videos, the IMU track in a GoPro's, and the search for a video's clock. Only this package needs PyAV."""

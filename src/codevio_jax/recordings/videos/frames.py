@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from codevio_jax.calibration import Camera
-from codevio_jax.recordings.clock import Blocks, Clock
-from codevio_jax.recordings.frame_times import FrameTimes
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import Place, Rows, in_time_order, joined
-from codevio_jax.recordings.sources import StoredImage
+from codevio_jax.recordings.samples.clock import Blocks, Clock
+from codevio_jax.recordings.samples.rows import Place, Rows, in_time_order, joined
+from codevio_jax.recordings.samples.sources import StoredImage
+from codevio_jax.recordings.tables.frame_times import FrameTimes
 from codevio_jax.recordings.videos.video import FrameReader, Video
 
 _EXAMPLES = 5

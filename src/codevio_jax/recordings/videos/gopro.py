@@ -8,10 +8,10 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
-from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import Rows, in_time_order, with_interpolated
-from codevio_jax.recordings.units import StatedUnits
+from codevio_jax.recordings.samples.axes import Axes
+from codevio_jax.recordings.samples.rows import Rows, in_time_order, with_interpolated
+from codevio_jax.recordings.samples.units import StatedUnits
 from codevio_jax.recordings.videos import container, gpmf
 from codevio_jax.recordings.videos.video import open_container, packets_of
 

@@ -15,8 +15,8 @@ from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.images import UnreadableImageError, refuse_if_huge
 from codevio_jax.recordings.notices import Notices
+from codevio_jax.recordings.samples.images import UnreadableImageError, refuse_if_huge
 from codevio_jax.recordings.videos import container
 
 # Other formats include playlists, which would make FFmpeg open whatever they name.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from codevio_jax.recordings.streams import ImageSample
+from codevio_jax.recordings.samples.streams import ImageSample
 
 _LONG_SIDE_PX = 320
 _FOCAL_PX = 0.7 * _LONG_SIDE_PX  # between an action camera's and a phone's

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from codevio_jax.findings import Finding
 from codevio_jax.recordings.notices import Notices, duration
-from codevio_jax.recordings.rows import STRAY_NS, Rows, gap_threshold_ns, usual_step_ns
+from codevio_jax.recordings.samples.rows import STRAY_NS, Rows, gap_threshold_ns, usual_step_ns
 
 Blocks = Callable[[], Iterator[Rows]]
 

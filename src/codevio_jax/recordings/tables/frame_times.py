@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns
-from codevio_jax.recordings.column_choice import is_file_name
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import Rows, joined
-from codevio_jax.recordings.table import Table
+from codevio_jax.recordings.samples.rows import Rows, joined
+from codevio_jax.recordings.tables import columns
+from codevio_jax.recordings.tables.column_choice import is_file_name
+from codevio_jax.recordings.tables.table import Table
 
 _SPARE_ROWS = 3  # A logger stops its encoder and its table a moment apart.
 

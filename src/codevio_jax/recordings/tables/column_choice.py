@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns
-from codevio_jax.recordings.columns import Schema, find_columns
 from codevio_jax.recordings.notices import Notices, excerpt
-from codevio_jax.recordings.numbers import is_number, parse_stamp
+from codevio_jax.recordings.tables import columns
+from codevio_jax.recordings.tables.columns import Schema, find_columns
+from codevio_jax.recordings.tables.numbers import is_number, parse_stamp
 
 Sample = list[list[str]]
 """The cells of some whole rows."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.rows import ACCEL, GYRO, Rows
+from codevio_jax.recordings.samples.rows import ACCEL, GYRO, Rows
 
 _STANDARD_GRAVITY = 9.80665  # the unit g, as against the local GRAVITY
 _GYRO_UNITS = {"rad/s": 1.0, "deg/s": math.pi / 180}

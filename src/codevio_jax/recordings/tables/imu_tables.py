@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import columns, gcsv
-from codevio_jax.recordings.clock import Clock
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import ACCEL, GYRO, Rows, in_time_order, with_interpolated
-from codevio_jax.recordings.sources import ImuSource
-from codevio_jax.recordings.table import Table
-from codevio_jax.recordings.units import StatedUnits, is_steadier, seem_swapped
+from codevio_jax.recordings.samples.clock import Clock
+from codevio_jax.recordings.samples.rows import ACCEL, GYRO, Rows, in_time_order, with_interpolated
+from codevio_jax.recordings.samples.sources import ImuSource
+from codevio_jax.recordings.samples.units import StatedUnits, is_steadier, seem_swapped
+from codevio_jax.recordings.tables import columns, gcsv
+from codevio_jax.recordings.tables.table import Table
 
 _LOGGER = logging.getLogger(__name__)
 _NAMES = {"gyro": "the gyro", "accel": "the accelerometer", "gravity": "gravity", "other": "another sensor"}

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from codevio_jax.recordings.rows import Rows
-from codevio_jax.recordings.units import StatedUnits
+from codevio_jax.recordings.samples.rows import Rows
+from codevio_jax.recordings.samples.units import StatedUnits
 
 
 class Decoder(Protocol):

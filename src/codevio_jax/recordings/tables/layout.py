@@ -6,10 +6,10 @@ from collections import Counter
 from dataclasses import dataclass
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.column_choice import Columns, file_columns, is_file_name, lacking, number_columns
-from codevio_jax.recordings.columns import Schema, find_columns
 from codevio_jax.recordings.notices import Notices, excerpt
-from codevio_jax.recordings.numbers import is_number, parse_stamp
+from codevio_jax.recordings.tables.column_choice import Columns, file_columns, is_file_name, lacking, number_columns
+from codevio_jax.recordings.tables.columns import Schema, find_columns
+from codevio_jax.recordings.tables.numbers import is_number, parse_stamp
 
 # None is any run of white space. A comma may be a decimal one, so it is late.
 _SEPARATORS = (";", "\t", "|", ",", None)

@@ -9,10 +9,10 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
-from codevio_jax.recordings.axes import Axes
 from codevio_jax.recordings.notices import excerpt
-from codevio_jax.recordings.numbers import parse_number, parse_stamp
-from codevio_jax.recordings.rows import ACCEL, GYRO
+from codevio_jax.recordings.samples.axes import Axes
+from codevio_jax.recordings.samples.rows import ACCEL, GYRO
+from codevio_jax.recordings.tables.numbers import parse_number, parse_stamp
 from codevio_jax.text_files import open_text
 
 _KEYS = "[tga]scale|orientation|frame_readout_time|frame_readout_direction"

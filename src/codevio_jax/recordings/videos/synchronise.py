@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.image_turns import Turn, image_turns
-from codevio_jax.recordings.rows import Rows
-from codevio_jax.recordings.sources import ImageSource, StoredImage
-from codevio_jax.recordings.streams import Streams
+from codevio_jax.recordings.samples.rows import Rows
+from codevio_jax.recordings.samples.sources import ImageSource, StoredImage
+from codevio_jax.recordings.samples.streams import Streams
+from codevio_jax.recordings.videos.image_turns import Turn, image_turns
 
 _LOGGER = logging.getLogger(__name__)
 _STEP_NS = 20_000_000

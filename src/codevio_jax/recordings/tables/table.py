@@ -12,12 +12,12 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
-from codevio_jax.recordings.column_choice import Fraction
-from codevio_jax.recordings.columns import Schema, stated_stamp_unit_ns
-from codevio_jax.recordings.layout import find_layout, is_remark, split
 from codevio_jax.recordings.notices import Notices, excerpt
-from codevio_jax.recordings.numbers import as_whole, is_number, parse_number, parse_stamp
-from codevio_jax.recordings.rows import Rows, colliding_stamps, in_time_order
+from codevio_jax.recordings.samples.rows import Rows, colliding_stamps, in_time_order
+from codevio_jax.recordings.tables.column_choice import Fraction
+from codevio_jax.recordings.tables.columns import Schema, stated_stamp_unit_ns
+from codevio_jax.recordings.tables.layout import find_layout, is_remark, split
+from codevio_jax.recordings.tables.numbers import as_whole, is_number, parse_number, parse_stamp
 from codevio_jax.text_files import AnyPath, open_text, size_in_bytes
 
 _SNIFFED_LINES = 200

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.axes import Axes
-from codevio_jax.recordings.clock import Clock
-from codevio_jax.recordings.images import GreyScale, UnreadableImageError
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.rows import Rows, gap_threshold_ns, gaps_before_ns, usual_step_ns
-from codevio_jax.recordings.sources import ImageSource, ImuSource, StoredImage
-from codevio_jax.recordings.units import ImuUnits
+from codevio_jax.recordings.samples.axes import Axes
+from codevio_jax.recordings.samples.clock import Clock
+from codevio_jax.recordings.samples.images import GreyScale, UnreadableImageError
+from codevio_jax.recordings.samples.rows import Rows, gap_threshold_ns, gaps_before_ns, usual_step_ns
+from codevio_jax.recordings.samples.sources import ImageSource, ImuSource, StoredImage
+from codevio_jax.recordings.samples.units import ImuUnits
 
 _MAX_READING = 2000.0  # rad/s or m/s^2. No IMU measures so much: it is a damaged row, or a logger's mark for "none".
 _SAME_CLOCK_NS = 500_000_000
