@@ -58,8 +58,9 @@ def contents(folder):
 
 
 def results(out):
-    """The files that hold no wall time."""
-    return {name: data for name, data in contents(out).items() if name not in ("summary.json", "report.html")}
+    """The files that hold neither a wall time nor the recording's place."""
+    others = ("summary.json", "report.html", "origin.json")
+    return {name: data for name, data in contents(out).items() if name not in others}
 
 
 def test_a_run_writes_every_file_and_scores_itself(whole):
@@ -93,7 +94,7 @@ def test_end_does_not_change_the_poses_before_it(recording, whole, tmp_path, end
 
 def test_no_depth_gives_poses_alone(recording, tmp_path):
     summary = run(recording, tmp_path, "--no-depth", "--weights", tmp_path / "never read")
-    assert set(contents(tmp_path)) == {"trajectory.txt", "summary.json", "report.html", "manifest.txt"}
+    assert set(contents(tmp_path)) == {"trajectory.txt", "summary.json", "report.html", "manifest.txt", "origin.json"}
     assert summary["scores"]["poses"]["ate_m"] < 0.03
 
 

@@ -33,6 +33,14 @@ def test_a_tum_reader_finds_the_wall_where_the_camera_saw_it(run):
     np.testing.assert_allclose(Rotation.from_quat(row[4:]).apply(point) + row[1:4], [3, 2.26, 2.66], atol=1e-6)
 
 
+def test_the_camera_is_given_as_open3d_reads_it(run):
+    assert main(["export", str(run)]) == 0
+    camera = json.loads((run / "tum-rgbd" / "camera.json").read_text())
+    by_columns = np.reshape(camera["intrinsic_matrix"], (3, 3), order="F")
+    assert (camera["width"], camera["height"]) == (64, 48)
+    assert by_columns.tolist() == [[50, 0, 31.5], [0, 50, 23.5], [0, 0, 1]]
+
+
 def test_colour_is_exported_and_replaced_with_its_run(tmp_path):
     write_run(tmp_path, slide(1, colour=(200, 100, 30)))
     assert main(["export", str(tmp_path)]) == 0

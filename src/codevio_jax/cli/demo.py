@@ -12,6 +12,7 @@ from codevio_jax.odometry import Config
 from codevio_jax.pipeline import Job
 from codevio_jax.recordings import open_recording
 from codevio_jax.results import RunWriter
+from codevio_jax.results.origin import Origin
 from codevio_jax.sim import write_recording
 
 
@@ -28,6 +29,7 @@ def main(arguments: list[str]) -> None:
     recording = out / "recording"
     # Only a demo's own results are replaced, never a run on real data.
     writer = RunWriter(out, overwrite=(recording / "simulation.json").exists(), keep_zero_code=True)
+    writer.keep_origin(Origin(recording))
     with progress_bar("Simulating") as progress:
         write_recording(recording, progress=progress, overwrite=True)
     run_and_summarize(Job(open_recording(recording), Config(), truth=recording), writer)

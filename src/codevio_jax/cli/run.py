@@ -19,6 +19,7 @@ from codevio_jax.odometry import Config
 from codevio_jax.recordings import Recording
 from codevio_jax.recordings.opening import Source
 from codevio_jax.results import LiveView, RunOutcome, RunSummary, RunWriter
+from codevio_jax.results.origin import Origin
 from codevio_jax.smoother.logbook import Logbook
 
 _LOGGER = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ def main(arguments: list[str]) -> None:
     writer = RunWriter(options.out, options.overwrite, options.keep_zero_code, view, inputs=options.calib)
     with pipeline.collected_warnings() as warnings:
         source = options.source()
+        writer.keep_origin(Origin(options.recording, source.choices, options.calib))
         recording = _calibrated(source, options, config, writer) if source.given.missing else source.recording()
     job = pipeline.Job(recording, config, options.start, options.end, options.recording, tuple(warnings))
     if options.refine:

@@ -4,19 +4,21 @@ import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation.ply import parse_points, parse_triangles
-from codevio_jax.evaluation.poses import nearest
+from codevio_jax.evaluation.poses import nearest, pose_matrices
 from codevio_jax.recordings import read_tum
 from codevio_jax.recordings.limits import MAX_IMAGE_SIDE
 from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image
 from codevio_jax.text_files import READ_ERRORS, AnyPath, read_text
 
 SAME_STAMP_NS = 1_000_000
+_SUMMARY_VERSION = 1
 _POINT_ROLES = ("input", "tracked")
 _WAY_OUT = "Restore the file, or run again."
 
@@ -32,6 +34,27 @@ class Keyframes:
     def depth(self, subfolder: str, stamp_ns: int) -> np.ndarray:
         """Metres."""
         return read_depth(self.folder / subfolder / f"{stamp_ns}.png", self.camera)
+
+    def image(self, stamp_ns: int) -> np.ndarray:
+        """RGB, from the grey image if the run has no other."""
+        path = self.folder / "colour" / f"{stamp_ns}.jpg"
+        if not path.exists():
+            path = self.folder / "images" / f"{stamp_ns}.png"
+        try:
+            image = decode_image(_read_bytes(path), colour=True)
+        except UnreadableImageError as error:
+            raise InputError(f"{path} cannot be read: {error}. {_WAY_OUT}") from None
+        if image.shape[:2] != (self.camera.height, self.camera.width):
+            raise InputError(f"{path} does not have the size that depth_camera.json gives. {_WAY_OUT}")
+        return image if image.ndim == 3 else np.dstack([image] * 3)
+
+    def world_from_cameras(self, refined: bool = False) -> np.ndarray:
+        """(N, 4, 4)"""
+        path = self.folder / ("keyframes_refined.txt" if refined else "keyframes.txt")
+        poses = pose_matrices(read_tum(path))
+        if len(poses) != len(self.stamps_ns):
+            raise InputError(f"{path} has {len(poses)} poses for {len(self.stamps_ns)} keyframes. {_WAY_OUT}")
+        return poses
 
     def points(self, stamp_ns: int) -> dict[str, np.ndarray]:
         """For each role, (N, 3) as x, y, depth."""
@@ -54,6 +77,26 @@ def find_keyframes(folder: Path) -> Keyframes | None:
             )
         stamps_ns = stamps_ns[indices]
     return Keyframes(folder, _read_pinhole(folder / "depth_camera.json"), stamps_ns)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The `summary.json` of a finished run."""
+    path = folder / "summary.json"
+    if not path.exists():
+        raise InputError(f"{folder} has no summary.json, so that run did not finish. Run it again.")
+    return read_versioned_json(path, _SUMMARY_VERSION)
+
+
+def read_versioned_json(path: Path, newest_version: int) -> dict[str, Any]:
+    text = read_text(path, 10**8)
+    try:
+        fields = json.loads(text)
+        is_newer = fields["format_version"] > newest_version
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path} is not JSON with a format_version. {_WAY_OUT}") from None
+    if is_newer:
+        raise InputError(f"{path} was written by a newer codevio. Upgrade to read it.")
+    return fields
 
 
 def read_depth(path: AnyPath, camera: Camera) -> np.ndarray:

@@ -15,6 +15,8 @@ RPE_INTERVAL_S = 1.0
 _RPE_SLACK_S = 0.1
 _LONGEST_GAP_NS = 150_000_000  # between two true poses that are still interpolated
 _SAME_TIME_NS = 1_000_000
+LEAST_SPREAD_M = 0.05
+"""A path that spreads less fixes neither a rotation nor a scale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,15 @@ class PoseErrors:
         """RMSE of orientation."""
         return float(np.degrees(_rms(self.rotation_errors_rad)))
 
+    @property
+    def has_fixed_rotation(self) -> bool:
+        """Whether the path fixes the alignment's rotation. At rest it does not, nor about a straight path's line."""
+        centred = self.true[:, :3, 3] - self.true[:, :3, 3].mean(axis=0)
+        if self.alignment == "posyaw":
+            return _rms(centred[:, :2]) > LEAST_SPREAD_M
+        variances = np.linalg.eigvalsh(centred.T @ centred / len(centred))
+        return bool(variances[:2].sum() > LEAST_SPREAD_M**2)
+
     def rpe(self, interval_s: float = RPE_INTERVAL_S) -> tuple[float, float] | None:
         """RMSE in metres and degrees of the motion over every interval of this length; None if the run holds none."""
         last, misses_ns = nearest(self.times_ns, self.times_ns + round(interval_s * 1e9))
@@ -71,7 +82,7 @@ def pose_errors(estimate: Trajectory, truth: Trajectory, alignment: Alignment = 
             f"No pose has ground truth: the run covers {_span(estimate)} and the ground truth {_span(truth)}. "
             "Check that both come from the same recording."
         )
-    estimated = _matrices(estimate.positions, estimate.quaternions_xyzw)[has_truth]
+    estimated = pose_matrices(estimate)[has_truth]
     true = true[has_truth]
     truth_from_run = align(estimated[:, :3, 3], true[:, :3, 3], alignment)
     aligned = truth_from_run.apply_to_poses(estimated)
@@ -116,6 +127,11 @@ def nearest(sorted_ns: np.ndarray, times_ns: ArrayLike) -> Nearest:
     """For each time, the index of the nearest stamp and the distance to it."""
     indices = np.searchsorted(sorted_ns[:-1] + np.diff(sorted_ns) // 2, times_ns)
     return Nearest(indices=indices, misses_ns=np.abs(sorted_ns[indices] - times_ns))
+
+
+def pose_matrices(trajectory: Trajectory) -> np.ndarray:
+    """(N, 4, 4)"""
+    return _matrices(trajectory.positions, trajectory.quaternions_xyzw)
 
 
 def _matrices(positions: np.ndarray, quaternions_xyzw: np.ndarray) -> np.ndarray:

@@ -12,12 +12,11 @@ from codevio_jax.evaluation.depth import DepthScores, score_depth
 from codevio_jax.evaluation.files import find_keyframes, read_cloud, read_triangles
 from codevio_jax.evaluation.maps import RANGE_M, TOLERANCE_M, MapScores, TrueSurfaces, points_on
 from codevio_jax.evaluation.metrics import DepthMetrics
-from codevio_jax.evaluation.poses import RPE_INTERVAL_S, PoseErrors, pose_errors
+from codevio_jax.evaluation.poses import LEAST_SPREAD_M, RPE_INTERVAL_S, PoseErrors, pose_errors
 from codevio_jax.evaluation.reference import DepthImages, ProjectedCloud, TrueScene
 from codevio_jax.recordings import Trajectory, read_ground_truth, read_tum
 
 _FORMAT_VERSION = 1
-_LEAST_SPREAD_M = 0.05
 _TUM_SUFFIXES = (".txt", ".tum", ".csv")
 _ALIGNMENT_NAMES = {"posyaw": "position and yaw", "se3": "SE(3)", "sim3": "Sim(3)"}
 
@@ -99,13 +98,13 @@ def evaluate_run(
         errors = pose_errors(estimate, truth, alignment)
     except InputError as error:
         raise InputError(f"Cannot score {run_dir} against {truth_path}. {error}") from None
-    poses = _pose_scores(errors, estimate.times_ns)
+    poses = pose_scores(errors, estimate.times_ns)
     refined = None
     errors_of_map = errors
     if (run_dir / "trajectory_refined.txt").is_file():
         refined_estimate = read_tum(run_dir / "trajectory_refined.txt")
         errors_of_map = pose_errors(refined_estimate, truth, alignment)
-        refined = _pose_scores(errors_of_map, refined_estimate.times_ns)
+        refined = pose_scores(errors_of_map, refined_estimate.times_ns)
     notes = [] if poses.scale else ["The path is too short to fix the alignment's rotation: degrees mean little."]
     keyframes = None if max_keyframes == 0 or _is_tum(truth_path) else find_keyframes(run_dir)
     if keyframes is None:
@@ -165,7 +164,7 @@ def _read_truth(path: Path) -> Trajectory:
     return truth
 
 
-def _pose_scores(errors: PoseErrors, all_times_ns: np.ndarray) -> PoseScores:
+def pose_scores(errors: PoseErrors, all_times_ns: np.ndarray) -> PoseScores:
     true = errors.true[:, :3, 3]
     estimated = errors.estimated[:, :3, 3]
     steps_s = np.diff(all_times_ns) / 1e9
@@ -184,7 +183,7 @@ def _pose_scores(errors: PoseErrors, all_times_ns: np.ndarray) -> PoseScores:
         worst_m=float(np.linalg.norm(errors.position_errors_m, axis=1).max()),
         rpe_m=rpe_m,
         rpe_deg=rpe_deg,
-        scale=scale if np.linalg.norm(true.std(axis=0)) > _LEAST_SPREAD_M else None,
+        scale=scale if np.linalg.norm(true.std(axis=0)) > LEAST_SPREAD_M else None,
     )
 
 

@@ -1,20 +1,21 @@
-"""A run's keyframes in the layout of the TUM RGB-D benchmark, which most dense mapping tools read."""
+"""An export's folder, and the layout of the TUM RGB-D benchmark, which most dense mapping tools read."""
 
 import logging
 import math
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import cv2
 import numpy as np
 
+from codevio_jax.calibration import Camera
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation.files import Keyframes, find_keyframes
 from codevio_jax.recordings import read_tum
-from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image
 from codevio_jax.results import folder, formats
 
 _UNITS_PER_METRE = 5000  # the benchmark's; 16 bits then reach 13.1 m
@@ -32,20 +33,36 @@ def export_tum_rgbd(run_dir: Path | str, out: Path | str, max_sigma_m: float = m
     if not max_sigma_m > 0:
         raise InputError(f"--max-sigma is {max_sigma_m:g} m, which would leave no depth. Give a positive value.")
     keyframes = _find_keyframes(run_dir)
+    with new_folder(out) as write:
+        for name, content in _files(keyframes, max_sigma_m):
+            write(name, content)
+    return len(keyframes.stamps_ns)
+
+
+@contextmanager
+def new_folder(out: Path) -> Iterator[Callable[[str, bytes], None]]:
+    """Yields the function that writes a file. They all appear in `out` when the block ends, and none if it fails."""
     if os.path.lexists(out) and (out.is_symlink() or not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} already exists, and an export replaces nothing. Remove it, or give another --out.")
     folder.check_writable(out)
     out = out.resolve()
     out.parent.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(prefix=f".{out.name}.", suffix=".partial", dir=out.parent))
+
+    def write(name: str, content: bytes) -> None:
+        (staging / out.name / name).parent.mkdir(parents=True, exist_ok=True)
+        (staging / out.name / name).write_bytes(content)
+
     try:
-        for name, content in _files(keyframes, max_sigma_m):
-            (staging / out.name / name).parent.mkdir(parents=True, exist_ok=True)
-            (staging / out.name / name).write_bytes(content)
+        yield write
         _move_into_place(staging / out.name, out)
     finally:
         shutil.rmtree(staging)
-    return len(keyframes.stamps_ns)
+
+
+def require_run(run_dir: Path) -> None:
+    if not (run_dir / folder.TRAJECTORY).is_file():
+        raise InputError(f"{run_dir} holds no run: it has no {folder.TRAJECTORY}. Give the --out of `codevio run`.")
 
 
 def _move_into_place(finished: Path, out: Path) -> None:
@@ -57,8 +74,7 @@ def _move_into_place(finished: Path, out: Path) -> None:
 
 
 def _find_keyframes(run_dir: Path) -> Keyframes:
-    if not (run_dir / folder.TRAJECTORY).is_file():
-        raise InputError(f"{run_dir} holds no run: it has no {folder.TRAJECTORY}. Give the --out of `codevio run`.")
+    require_run(run_dir)
     keyframes = find_keyframes(run_dir)
     if keyframes is None:
         raise InputError(f"{run_dir} has no depth maps. Run again without --no-depth, on a recording that moves.")
@@ -71,7 +87,7 @@ def _files(keyframes: Keyframes, max_sigma_m: float) -> Iterator[tuple[str, byte
     poses = read_tum(keyframes.folder / folder.KEYFRAMES)
     times = [formats.seconds_text(stamp_ns) for stamp_ns in keyframes.stamps_ns]
     for time, stamp_ns in zip(times, keyframes.stamps_ns, strict=True):
-        yield f"rgb/{time}.png", formats.png(_colour_image(keyframes.folder, stamp_ns))
+        yield f"rgb/{time}.png", formats.png(cv2.cvtColor(keyframes.image(stamp_ns), cv2.COLOR_RGB2BGR))
         yield f"depth/{time}.png", formats.png(_depth_image(keyframes, stamp_ns, max_sigma_m))
     rows = np.column_stack([poses.positions, poses.quaternions_xyzw])
     lists = {
@@ -83,7 +99,8 @@ def _files(keyframes: Keyframes, max_sigma_m: float) -> Iterator[tuple[str, byte
     }
     for name, lines in lists.items():
         yield name, "".join(f"{line}\n" for line in lines).encode()
-    camera = formats.pinhole_fields(keyframes.camera) | {"depth_scale": _UNITS_PER_METRE}
+    camera: dict[str, object] = {**formats.pinhole_fields(keyframes.camera), "depth_scale": _UNITS_PER_METRE}
+    camera |= {"intrinsic_matrix": _open3d_matrix(keyframes.camera)}
     yield "camera.json", formats.json_file({"format_version": formats.FORMAT_VERSION, **camera})
 
 
@@ -92,17 +109,10 @@ def _header(content: str, columns: str) -> list[str]:
     return [f"# {content}", "# exported by codevio", f"# {columns}"]
 
 
-def _colour_image(run_dir: Path, stamp_ns: int) -> np.ndarray:
-    """BGR, from the grey image if the run has no other."""
-    path = run_dir / "colour" / f"{stamp_ns}.jpg"
-    if not path.exists():
-        path = run_dir / "images" / f"{stamp_ns}.png"
-    try:
-        image = decode_image(path.read_bytes(), colour=True)
-    except (OSError, UnreadableImageError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read: {cause}. Restore the file, or run again.") from None
-    return cv2.cvtColor(image, cv2.COLOR_RGB2BGR if image.ndim == 3 else cv2.COLOR_GRAY2BGR)
+def _open3d_matrix(camera: Camera) -> list[float]:
+    """Column by column."""
+    fx, fy, cx, cy = camera.intrinsics[:4]
+    return [fx, 0.0, 0.0, 0.0, fy, 0.0, cx, cy, 1.0]
 
 
 def _depth_image(keyframes: Keyframes, stamp_ns: int, max_sigma_m: float) -> np.ndarray:

@@ -21,6 +21,7 @@ MESH = "mesh.ply"
 REPORT = "report.html"
 VIEW = "view.rrd"
 CALIBRATION = "calibration.yaml"
+ORIGIN = "origin.json"
 
 _MANIFEST_VERSION = 1
 _MANIFEST_TITLE = "# Files written by codevio, format_version"
@@ -146,7 +147,8 @@ class RunFolder:
         if int(version[1]) > _MANIFEST_VERSION:
             raise InputError(f"{path} was written by a newer codevio. Upgrade, or give another --out.")
         names = [name for name in names if name != CALIBRATION or not self._is_calibration_input]
-        return [name for name in names if name in (*_FIXED_NAMES, VIEW, CALIBRATION) or _KEYFRAME_FILE.fullmatch(name)]
+        known = (*_FIXED_NAMES, VIEW, CALIBRATION, ORIGIN)
+        return [name for name in names if name in known or _KEYFRAME_FILE.fullmatch(name)]
 
     def _remove_earlier_run(self) -> None:
         # Newest first: the summary goes at once, and the manifest stays until there is nothing left for it to list.

@@ -14,6 +14,7 @@ from codevio_jax.evaluation import Scores
 from codevio_jax.mapping import DenseMap, Mesh
 from codevio_jax.results import folder, formats
 from codevio_jax.results.history import History
+from codevio_jax.results.origin import Origin
 from codevio_jax.results.refined import Refined
 from codevio_jax.results.report import Content, render_report
 from codevio_jax.results.scoring import Comparison, compare_with_truth
@@ -57,6 +58,7 @@ class RunWriter:
     ) -> None:
         self._folder = folder.RunFolder(Path(out), overwrite, inputs)
         self._calibration_text: str | None = None
+        self._origin: Origin | None = None
         self._keep_zero_code = keep_zero_code
         self._view = view
         self._history = History()
@@ -87,6 +89,11 @@ class RunWriter:
     def keep_calibration(self, text: str) -> None:
         """Before the first `add`: one that was estimated for this run."""
         self._calibration_text = text
+
+    def keep_origin(self, origin: Origin) -> None:
+        """Before the first `add`. Raises InputError if a file of the user's is in its way."""
+        self._folder.free_path(folder.ORIGIN)
+        self._origin = origin
 
     def add(self, estimate: Estimate) -> None:
         """Raises OSError if this or an earlier estimate could not be written."""
@@ -162,6 +169,8 @@ class RunWriter:
         self._folder.begin()
         if self._calibration_text is not None:
             self._folder.write(folder.CALIBRATION, self._calibration_text.encode())
+        if self._origin is not None:
+            self._folder.write(folder.ORIGIN, self._origin.file())
         if self._view is not None:
             self._view.open(first, lambda: self._folder.claim(folder.VIEW))
         return self._folder.open_lines(folder.TRAJECTORY)
