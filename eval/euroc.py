@@ -1,9 +1,7 @@
 """The paper's depth and pose tables, from every EuRoC sequence in a folder: `python eval/euroc.py FOLDER`."""
 
 import argparse
-import os
 import re
-import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass
@@ -11,8 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from codevio_jax.comparison.compare import Comparison, compare
+from codevio_jax.comparison.plan import Setting, find_entries
+from codevio_jax.comparison.tables import markdown
 from codevio_jax.errors import InputError
-from codevio_jax.evaluation import Scores, evaluate_run
+from codevio_jax.evaluation import Scores
 from codevio_jax.recordings import open_recording, read_ground_truth
 from codevio_jax.recordings.locate import find_asl_root
 
@@ -95,21 +96,6 @@ class Result:
     """By run. One that failed is absent."""
 
 
-def find_recordings(folder: Path) -> Iterator[Path]:
-    """ASL folders, and zips that have not been unpacked beside themselves."""
-    if folder.is_file():
-        yield folder
-    for parent, folders, files in os.walk(folder, followlinks=True):
-        if "mav0" in folders or "cam0" in folders:
-            folders.clear()
-            yield Path(parent)
-        else:
-            folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-            yield from (
-                Path(parent, name) for name in sorted(files) if name.endswith(".zip") and name[:-4] not in folders
-            )
-
-
 def describe(path: Path) -> tuple[str, str, str]:
     """The recording's name, the paper's sequence of that name, and how much of that it is."""
     recording = open_recording(path)
@@ -128,25 +114,15 @@ def describe(path: Path) -> tuple[str, str, str]:
     return recording.name, sequence, extent
 
 
-def run_and_score(path: Path, out: Path, max_keyframes: int | None) -> dict[str, Scores]:
+def settings(out: Path) -> list[Setting]:
     """With sparse input, without it, and without depth."""
     out.mkdir(parents=True, exist_ok=True)
     (out / "image_only.toml").write_text("[depth]\nsparse_input = false\n")
-    runs = {
-        "sparse": ["--keep-zero-code"],
-        "image_only": ["--keep-zero-code", "--config", str(out / "image_only.toml")],
-        "no_depth": ["--no-depth"],
-    }
-    scores = {}
-    for run, options in runs.items():
-        print(f"{path}: {run}", file=sys.stderr)
-        command = [sys.executable, "-m", "codevio_jax", "run", str(path), "--out", str(out / run), "--overwrite"]
-        if subprocess.run([*command, *options], stdout=subprocess.DEVNULL).returncode == 0:
-            try:
-                scores[run] = evaluate_run(out / run, path, max_keyframes=max_keyframes)
-            except InputError as error:
-                print(error, file=sys.stderr)
-    return scores
+    return [
+        Setting("sparse", ("--keep-zero-code",)),
+        Setting("image_only", ("--keep-zero-code", "--config", str(out / "image_only.toml"))),
+        Setting("no_depth", ("--no-depth",)),
+    ]
 
 
 def depth_rows(result: Result) -> Iterator[list[str]]:
@@ -171,7 +147,7 @@ def pose_rows(results: Sequence[Result]) -> Iterator[list[str]]:
         errors = [(pose.ate_deg, pose.ate_m) if pose else () for pose in poses]
         seconds = f"{poses[1].seconds_with_truth:.1f}" if poses[1] else ""
         paper = PAPER_POSES.get(result.sequence, ())
-        ours = [_numbers(error) or "failed" for error in errors]
+        ours = [_ate(result.scores.get(run)) for run in ("no_depth", "sparse")]
         yield [result.name, result.extent, seconds, *ours, _numbers(paper[:2]), _numbers(paper[2:])]
         if result.extent == WHOLE and all(errors):
             whole[result.sequence] = (*errors[0], *errors[1], *paper)
@@ -184,42 +160,52 @@ def tables(results: Sequence[Result]) -> str:
     measures, paper = "RMSE / iRMSE / MAPE / δ1 / δ2 / δ3", "Paper, whole real sequence"
     depth = ["Recording", "Extent", "Depth", measures, "Scale", "RMSE / δ1 without it", "Keyframes", paper]
     poses = ["Recording", "Extent", "Seconds", "Without depth", "With depth", f"{paper}: OpenVINS", f"{paper}: CodeVIO"]
-    depth_table = _table(depth, (row for result in results for row in depth_rows(result)))
+    depth_table = markdown([depth, *(row for result in results for row in depth_rows(result))])
     return (
-        f"Depth, in metres. Sp: with sparse input.\n\n{depth_table}\n\n"
-        f"Poses: ATE in degrees / metres, aligned in position and yaw.\n\n{_table(poses, pose_rows(results))}"
-    )
+        f"Depth, in metres. Sp: with sparse input.\n\n{depth_table}\n"
+        f"Poses: ATE in degrees / metres, aligned in position and yaw.\n\n{markdown([poses, *pose_rows(results)])}"
+    ).rstrip()
 
 
 def _numbers(values: Iterable[float]) -> str:
     return " / ".join(f"{value:.3f}" for value in values)
 
 
-def _table(heading: list[str], rows: Iterable[list[str]]) -> str:
-    lines = [heading, ["---"] * len(heading), *rows]
-    return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
+def _ate(scores: Scores | None) -> str:
+    if scores is None:
+        return "failed"
+    degrees = f"{scores.poses.ate_deg:.3f}" if scores.errors.has_fixed_rotation else ""
+    return f"{degrees} / {scores.poses.ate_m:.3f}".strip()
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="searched for ASL folders and zips")
-    parser.add_argument("--out", type=Path, default=Path("runs/euroc"), help="for the runs; earlier ones are replaced")
+    parser.add_argument("--out", type=Path, default=Path("runs/euroc"), help="as that of `codevio compare`")
     parser.add_argument("--max-keyframes", type=int, help="score depth on at most this many keyframes of each run")
-    options, results = parser.parse_args(), []
-    for path in find_recordings(options.folder.resolve()):
+    parser.add_argument("--jobs", type=int, default=2, help="runs at once")
+    options = parser.parse_args()
+    described = {}
+    for entry in find_entries([options.folder]):
         try:
-            name, sequence, extent = describe(path)
+            described[entry] = describe(entry.path)
         except InputError as error:
-            print(f"Skipped {path}: {error}", file=sys.stderr)
-            continue
-        out = options.out / f"{len(results) + 1}_{name}"
-        results.append(Result(name, sequence, extent, run_and_score(path, out, options.max_keyframes)))
-    if not results:
-        print(f"error: {options.folder} holds no ASL recording with images and ground truth.", file=sys.stderr)
-        return 2
+            print(f"Skipped {entry.path}: {error}", file=sys.stderr)
+    if not described:
+        raise InputError(f"{options.folder} holds no ASL recording with images and ground truth.")
+    comparison = Comparison(list(described), settings(options.out), max_keyframes=options.max_keyframes)
+    outcomes = compare(comparison, options.out, options.jobs)
+    results = [
+        Result(*facts, {item.system: item.scores for item in outcomes if item.entry == entry and item.scores})
+        for entry, facts in described.items()
+    ]
     print(tables(results))
-    return 0 if all(len(result.scores) == 3 for result in results) else 1
+    return 0 if all(outcome.scores for outcome in outcomes) else 1
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    try:
+        sys.exit(main())
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -15,13 +15,11 @@ def euroc():
     return module
 
 
-def test_folders_and_zips_are_found_once(euroc, tmp_path):
-    for folder in ("room1/V1_01_easy/mav0/cam0", "room1/__MACOSX/mav0", "V2_01_easy/cam0"):
-        (tmp_path / folder).mkdir(parents=True)
-    for name in ("V1_01_easy.zip", "V1_02_medium.zip"):
-        (tmp_path / "room1" / name).touch()
-    found = {path.name for path in euroc.find_recordings(tmp_path)}
-    assert found == {"V1_01_easy", "V1_02_medium.zip", "V2_01_easy"}
+def test_a_rig_at_rest_has_no_error_in_degrees(euroc, data):
+    still = data / "euroc" / "V1_01_still"
+    scores = evaluate_run(still / "mav0" / "state_groundtruth_estimate0" / "data.csv", still)
+    result = euroc.Result("still", "", "clip", {"sparse": scores, "no_depth": scores})
+    assert "| / 0.000 | / 0.000 |" in euroc.tables([result])
 
 
 def test_neither_a_clip_nor_a_simulation_passes_for_the_sequence(euroc, data, tmp_path):

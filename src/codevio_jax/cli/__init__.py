@@ -16,6 +16,7 @@ _COMMANDS = {
     "check": "Say what a recording holds and what would stop a run.",
     "calibrate": "Find a calibration from ordinary motion, without a target.",
     "eval": "Score a run's poses and depth against ground truth.",
+    "compare": "Run recordings and settings, and score them beside other systems.",
     "export": "Write a run's images, depth and poses for other mapping tools.",
     "simulate": "Write an ASL recording with exact poses and depth.",
     "train": "Train the depth network.",

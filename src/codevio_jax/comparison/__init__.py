@@ -1,0 +1,1 @@
+"""Recordings, settings and other systems side by side: `codevio compare`."""
