@@ -16,6 +16,8 @@ def test_the_jacobian_benchmark_compares_three_methods_and_sweeps_the_step(tmp_p
     result = json.loads(capsys.readouterr().out)
     assert result["trained"] and {"fd_ms", "jacfwd_ms", "reverse_ms", "reverse_extrapolated_from_rows"} <= result.keys()
     assert result["fd_over_jacfwd"] == pytest.approx(result["fd_ms"] / result["jacfwd_ms"])
+    assert result["timings"]["tracked_fd"]["peak_mb"] < result["timings"]["fd"]["peak_mb"] / 2
+    assert result["tracked_rows"] == 200 and min(result["tracked_fd_ms"], result["tracked_jacfwd_ms"]) > 0
     assert 0 < result["relative_error"] < 1e-3 and result["reverse_relative_error"] < 1e-4
     errors = {name: dict(zip(result["sweep"]["steps"], row, strict=True)) for name, row in result["sweep"].items()}
     # Rounding alone in log depth, where the decoder is affine. In metres the exponential's curvature adds a bias.

@@ -1,4 +1,4 @@
-"""Three ways to the code Jacobian of the whole map, and the error of finite differences against their step."""
+"""Ways to the code Jacobian, of the whole map and of the tracked rows, and the error of finite differences."""
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from codevio_jax.benchmarks.network import Subject
+from codevio_jax.benchmarks.network import TRACKED_PIXELS, Subject
 from codevio_jax.benchmarks.timing import Ratio, Timing, measure, measure_in_turn, time_ratio, timing_table
 from codevio_jax.depth import MAP_SIZE, Conditioning, Network, code_jacobian, condition, decode
 from codevio_jax.depth.jacobian import DEFAULT_STEP, finite_differences
@@ -25,7 +25,7 @@ _QUANTITIES = {"log_depth": "log depth", "metres": "depth in metres"}
 class JacobianBenchmark:
     subject: Subject
     timings: dict[str, Timing]
-    """For `fd`, `jacfwd` and `reverse`, the last extrapolated to the whole map."""
+    """For `fd`, `jacfwd`, `reverse` (extrapolated to the whole map), `tracked_fd` and `tracked_jacfwd`."""
     fd_over_jacfwd: Ratio
     relative_error: float
     """Frobenius norm of finite differences less `jacfwd`, over that of `jacfwd`."""
@@ -42,6 +42,7 @@ class JacobianBenchmark:
             "fd_over_jacfwd_interval": [self.fd_over_jacfwd.low, self.fd_over_jacfwd.high],
             "reverse_extrapolated_from_rows": _REVERSE_ROWS,
             "rows": MAP_SIZE**2,
+            "tracked_rows": TRACKED_PIXELS,
             "step": DEFAULT_STEP,
             "relative_error": self.relative_error,
             "reverse_relative_error": self.reverse_relative_error,
@@ -51,15 +52,18 @@ class JacobianBenchmark:
 
     def text(self) -> str:
         labels = {"fd": "Finite differences", "jacfwd": "Forward mode (jacfwd)", "reverse": "Reverse mode"}
+        labels |= {f"tracked_{method}": f"{TRACKED_PIXELS} tracked rows, {method}" for method in ("fd", "jacfwd")}
         ratio = self.fd_over_jacfwd
         speed_up = self.timings["reverse"].median_ms / self.timings["fd"].median_ms
         paragraphs = [
             self.subject.text(),
             timing_table({label: self.timings[name] for name, label in labels.items()}),
+            "The first three are for the whole map. The filter uses only the rows at its tracked pixels.\n"
             f"Reverse mode is extrapolated from {_REVERSE_ROWS} of {MAP_SIZE**2} rows; its memory is theirs.\n"
             f"Finite differences take {ratio.median:.2f} x the time of jacfwd (95 % interval: {ratio.low:.2f} to "
             f"{ratio.high:.2f}), and are {speed_up:.0f} x faster than reverse mode.\n"
-            f"Relative error against jacfwd: {self.relative_error:.1e} at the step of {DEFAULT_STEP}.",
+            f"Relative error against jacfwd: {self.relative_error:.1e} at the step of {DEFAULT_STEP}.\n"
+            "The decoder is affine in the code: the Jacobian is the same at every code, and that error is rounding.",
         ]
         return "\n\n".join([*paragraphs, self._sweep_text()] if self.sweep else paragraphs)
 
@@ -80,13 +84,17 @@ def benchmark_jacobian(subject: Subject, repeats: int, sweep: bool = True) -> Ja
     arguments = (replace(network, backbone=None), conditioning, code)
     methods: dict = {"fd": partial(code_jacobian, method="fd"), "jacfwd": partial(code_jacobian, method="jacfwd")}
     fd, exact = measure_in_turn(methods, arguments, repeats).values()
+    pixels = jax.device_put(rng.uniform(0, MAP_SIZE - 1, (TRACKED_PIXELS, 2)).astype(np.float32), subject.device)
+    tracked_methods: dict = {f"tracked_{method}": partial(_tracked_rows, method=method) for method in methods}
+    tracked = measure_in_turn(tracked_methods, (*arguments, pixels), repeats)
     # A third of the rounds: no figure hangs on its last few per cent.
     reverse = measure(_reverse_rows, (*arguments, rows), -(-repeats // 3))
     whole_reverse = reverse.timing.scaled(MAP_SIZE**2 / _REVERSE_ROWS)
     exact_rows = np.reshape(exact.result, (MAP_SIZE**2, -1))[np.asarray(rows)]
     return JacobianBenchmark(
         subject=subject,
-        timings={"fd": fd.timing, "jacfwd": exact.timing, "reverse": whole_reverse},
+        timings={"fd": fd.timing, "jacfwd": exact.timing, "reverse": whole_reverse}
+        | {name: measurement.timing for name, measurement in tracked.items()},
         fd_over_jacfwd=time_ratio(fd.rounds_ms, exact.rounds_ms),
         relative_error=_relative_error(fd.result, exact.result),
         reverse_relative_error=_relative_error(reverse.result, exact_rows),
@@ -124,6 +132,10 @@ def plot_sweep(sweep: dict[str, list[float]], path: Path) -> None:
         figure.savefig(path, dpi=110)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot write the plot ({error}). Give a .png, .svg or .pdf file.") from None
+
+
+def _tracked_rows(network: Network, conditioning: Conditioning, code: Array, pixels: Array, method: Any) -> Array:
+    return code_jacobian(network, conditioning, code, method, pixels=pixels)
 
 
 def _reverse_rows(network: Network, conditioning: Conditioning, code: Array, rows: Array) -> Array:

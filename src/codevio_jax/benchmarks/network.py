@@ -27,7 +27,7 @@ from codevio_jax.runtime.devices import find_device
 from codevio_jax.training.examples import PROTOCOL_POINTS, PaddedPoints, depths_at, pad_points
 from codevio_jax.training.rooms import random_room
 
-_TRACKED_PIXELS = 200
+TRACKED_PIXELS = 200
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,13 @@ class NetworkBenchmark:
             "zero_code": "Depth at the zero code",
             "condition": "  condition (UNet)",
             "decode": "  decode",
-            "jacobian_rows": f"Jacobian at {_TRACKED_PIXELS} pixels",
+            "jacobian_rows": f"Jacobian at {TRACKED_PIXELS} pixels",
         }
         return f"{self.subject.text()}\n\n{timing_table({labels[name]: t for name, t in self.timings.items()})}"
 
 
 def benchmark_network(subject: Subject, repeats: int) -> NetworkBenchmark:
-    pixels = np.random.default_rng(0).uniform(0, MAP_SIZE - 1, (_TRACKED_PIXELS, 2)).astype(np.float32)
+    pixels = np.random.default_rng(0).uniform(0, MAP_SIZE - 1, (TRACKED_PIXELS, 2)).astype(np.float32)
     zero = np.zeros(subject.network.config.code_size, np.float32)
     network, inputs, zero, pixels = jax.device_put(
         (subject.network, (subject.image, *subject.points), zero, pixels), subject.device
