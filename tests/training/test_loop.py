@@ -4,15 +4,19 @@ import os
 import shutil
 import signal
 import socket
+import struct
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 import cv2
 import jax
 import numpy as np
 import pytest
+from tensorboardX.proto.event_pb2 import Event
 from training import small_model
+from training.test_adapting import write_wall
 
 from codevio_jax.cli import main
 from codevio_jax.depth import load_network, network
@@ -70,6 +74,17 @@ def logged(out, kind, key):
     return {row["step"]: row[key] for row in rows if row["kind"] == kind}
 
 
+def curve(out, tag):
+    """From TensorBoard's one file, whose records are a length, a checksum, an event and a checksum."""
+    (path,) = (out / "tensorboard").iterdir()
+    data, points = path.read_bytes(), []
+    while data:
+        (length,) = struct.unpack("<Q", data[:8])
+        event, data = Event.FromString(data[12 : 12 + length]), data[16 + length :]
+        points += [(event.step, value.simple_value) for value in event.summary.value if value.tag == tag]
+    return points
+
+
 def assert_same_training(out, expected):
     assert logged(out, "training", "loss") == pytest.approx(logged(expected, "training", "loss"), abs=1e-4)
     found, wanted = (load_network(folder / "weights.safetensors").weights for folder in (out, expected))
@@ -80,10 +95,30 @@ def test_a_run_learns_and_leaves_log_pictures_and_weights(unbroken):
     losses = logged(unbroken, "training", "loss")
     assert list(losses) == [2, 4, 6, 8, 10, 12]
     assert losses[12] < losses[2] - 0.1
-    assert list(logged(unbroken, "validation", "update_ratio")) == [6, 12]
+    assert list(logged(unbroken, "validation", "update_ratio")) == [0, 6, 12]
     assert cv2.imread(str(unbroken / "pictures" / "0000012.jpg")).shape[1] == 6 * 224
     factor = logged(unbroken, "validation", "scale_factor")[12]
     assert load_network(unbroken / "weights.safetensors").scale_factor == pytest.approx(factor)
+
+
+def test_a_finished_run_is_extended_and_its_curves_go_on(command, unbroken, tmp_path):
+    shutil.copytree(unbroken, tmp_path, dirs_exist_ok=True)
+    assert main(command(tmp_path, "--steps", 16)) == 0
+    losses = logged(tmp_path, "training", "loss")
+    assert list(losses) == list(range(2, 17, 2)) and logged(unbroken, "training", "loss").items() < losses.items()
+    assert (tmp_path / "weights.safetensors").read_bytes() != (unbroken / "weights.safetensors").read_bytes()
+    np.testing.assert_allclose(curve(tmp_path, "training/loss"), list(losses.items()), rtol=1e-6)
+    assert [step for step, _ in curve(tmp_path, "validation/rmse_m")] == [0, 6, 12, 16]
+    assert cv2.imread(str(tmp_path / "curves.png")).std() > 10
+
+
+def test_adapting_to_a_run_lowers_the_error_on_its_held_out_keyframes(unbroken, tmp_path):
+    recipe = Path(__file__).parents[2] / "train" / "adapt.toml"
+    start = ["--init-weights", unbroken / "weights.safetensors", "--steps", 30]
+    paths = ["--data", write_wall(tmp_path / "a"), "--data", write_wall(tmp_path / "b"), "--out", tmp_path / "out"]
+    assert main(["train", *map(str, [recipe, *paths, *start])]) == 0
+    errors = logged(tmp_path / "out", "validation", "mape")
+    assert errors[30] < errors[0] and json.loads((tmp_path / "out" / "run.json").read_text())["frames"] == 28
 
 
 def test_killed_in_the_middle_of_a_checkpoint_it_resumes_to_the_same_weights(command, unbroken, tmp_path, capsys):
@@ -142,7 +177,7 @@ def test_a_recipe_without_a_network_takes_that_of_the_given_weights(pairs, unbro
 @pytest.mark.parametrize(
     ("more", "message"),
     [
-        (["--steps", 20], "optimizer.steps = 12, and now it is 20"),
+        (["--steps", 10], "optimizer.steps = 12, and now it is 10"),
         (["--depth-scale", 5000], "data.depth_scale = 1000"),
         (["--steps", 0], "must be at least 1"),
         (["--init-weights", "none.safetensors"], "no such file"),

@@ -1,5 +1,6 @@
 """`codevio train`"""
 
+import argparse
 import logging
 import sys
 import tomllib
@@ -24,9 +25,9 @@ class Options:
     recipe: Annotated[Path, tyro.conf.Positional, tyro.conf.arg(metavar="RECIPE.toml")]
     """A recipe, such as train/compact.toml."""
     data: Path
-    """A folder of image and depth pairs, NYUv2's h5 tree, or nyu_depth_v2 as TensorFlow Datasets prepared it."""
+    """A folder of image and depth pairs, or of NYUv2. For train/adapt.toml a run's folder, which may be repeated."""
     out: Path
-    """The folder for weights.safetensors, checkpoints, metrics.jsonl and pictures."""
+    """The folder for weights.safetensors, checkpoints, metrics.jsonl, curves and pictures."""
     init_weights: Annotated[str | None, tyro.conf.arg(metavar="FILE|NAME")] = None
     """Start from these weights, or from a shipped network such as compact or large-grey-sparse."""
     feature_cache: Path | None = None
@@ -34,7 +35,7 @@ class Options:
     depth_scale: float | None = None
     """Units of an integer depth image in one metre. Wins over the recipe's, which by default is 1000."""
     steps: int | None = None
-    """Wins over the recipe's number of steps."""
+    """Wins over the recipe's number of steps. More than a finished run had extend it."""
     coordinator: Annotated[str | None, tyro.conf.arg(metavar="HOST:PORT")] = None
     """To train on several hosts: the address of host 0. Run the same command on each, with a shared --out."""
     hosts: int = 1
@@ -67,13 +68,20 @@ def main(arguments: list[str]) -> None:
     with progress_bar("Training") as progress:
         weights = train(
             recipe,
-            options.data,
+            _every_data(arguments) if recipe.data.runs else [options.data],
             options.out,
             init_weights=init_weights,
             feature_folder=options.feature_cache,
             progress=progress,
         )
     print(f"Weights: {weights}")
+
+
+def _every_data(arguments: list[str]) -> list[Path]:
+    """For frames a later --data replaces an earlier one, as scripts may expect. Runs add up."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--data", type=Path, action="append")
+    return parser.parse_known_args(arguments)[0].data
 
 
 def _quieten_orbax() -> None:

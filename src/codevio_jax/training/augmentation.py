@@ -13,6 +13,13 @@ def random_view(frame: Frame, rng: np.random.Generator, wide: bool, same_lens: b
     With `wide`, the view may be larger than the frame, which is then continued by reflection. Depth stays continuous,
     and the result looks like a room through a wider lens. With `same_lens`, what the zoom enlarges comes nearer.
     """
+    frame_from_view, zoom = random_warp(frame, rng, wide)
+    image, depth = warped(frame, frame_from_view)
+    return Frame(image, depth / np.float32(zoom) if same_lens else depth)
+
+
+def random_warp(frame: Frame, rng: np.random.Generator, wide: bool) -> tuple[np.ndarray, float]:
+    """The 2 x 3 map from a view's pixels to the frame's, and its zoom."""
     zoom = np.exp(rng.uniform(-0.55, -0.1) if wide and rng.random() < 0.2 else rng.uniform(-0.08, 0.35))
     roll = rng.normal(0, 0.45 if wide and rng.random() < 0.15 else 0.06)
     stretch = np.exp(rng.normal(0, 0.08) * np.array([1, -1])) * [rng.choice([-1, 1]), 1]
@@ -20,14 +27,15 @@ def random_view(frame: Frame, rng: np.random.Generator, wide: bool, same_lens: b
     centre = 0.5 + rng.uniform(-1, 1, 2) * (abs(1 - 1 / zoom) / 2 + 0.03)
     extent = np.array(frame.depth.shape[::-1])
     linear = extent[:, None] * linear / MAP_SIZE
-    frame_from_view = np.column_stack([linear, extent * centre - 0.5 - linear @ np.full(2, (MAP_SIZE - 1) / 2)])
+    return np.column_stack([linear, extent * centre - 0.5 - linear @ np.full(2, (MAP_SIZE - 1) / 2)]), zoom
 
+
+def warped(frame: Frame, frame_from_view: np.ndarray) -> Frame:
     def warp(plane: np.ndarray, interpolation: int) -> np.ndarray:
         flags = interpolation | cv2.WARP_INVERSE_MAP
         return cv2.warpAffine(plane, frame_from_view, (MAP_SIZE,) * 2, flags=flags, borderMode=cv2.BORDER_REFLECT)
 
-    depth = warp(frame.depth, cv2.INTER_NEAREST)
-    return Frame(warp(frame.image, cv2.INTER_LINEAR), depth / np.float32(zoom) if same_lens else depth)
+    return Frame(warp(frame.image, cv2.INTER_LINEAR), warp(frame.depth, cv2.INTER_NEAREST))
 
 
 def whole_view(frame: Frame) -> Frame:

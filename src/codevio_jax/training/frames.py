@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple, SupportsIndex
+from typing import NamedTuple, Self, SupportsIndex
 
 import cv2
 import numpy as np
@@ -43,7 +43,7 @@ class FrameSet:
         """The same frames at about the network's size, of which the last few hundred are kept."""
         return replace(self, read=lru_cache(_CACHED_FRAMES)(lambda number: _prepare(self.read(number), nyu_crop)))
 
-    def hold_out(self, share: float) -> tuple["FrameSet", "FrameSet"]:
+    def hold_out(self, share: float) -> tuple[Self, Self]:
         """Split by scene into training and validation frames. A single scene gives up its last frames."""
         if len(self) < 2:
             raise InputError("The data has only one frame. Training needs at least two, as one is held out.")

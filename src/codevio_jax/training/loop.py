@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,9 @@ from codevio_jax.training.batches import Batches
 from codevio_jax.training.examples import Example
 from codevio_jax.training.features import FeatureCache
 from codevio_jax.training.recipe import Recipe
+from codevio_jax.training.run_examples import RunBatches
 from codevio_jax.training.run_folder import RunFolder
+from codevio_jax.training.run_frames import open_runs
 from codevio_jax.training.sources import open_frames
 from codevio_jax.training.step import BATCH_AXIS, TrainState, initial_state, kl_weight, step_function
 from codevio_jax.training.validation import validate, validation_examples
@@ -29,17 +31,20 @@ logger = logging.getLogger(__name__)
 
 def train(
     recipe: Recipe,
-    data: Path,
+    data: Sequence[Path],
     out: Path,
     *,
     init_weights: Path | None = None,
     feature_folder: Path | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Path:
-    """Train on all devices, resuming if `out` holds a checkpoint. Returns the weights file."""
+    """Train on all devices, resuming if `out` holds a checkpoint. Returns the weights file.
+
+    `data` is one folder of frames, or the folders of runs.
+    """
     mesh = _device_mesh(recipe.optimizer.batch_size)
     start = initial_state(_first_network(recipe, init_weights).weights, recipe.optimizer)
-    frames = open_frames(data, "train", recipe.data)
+    frames = open_runs(data) if recipe.data.runs else open_frames(data[0], "train", recipe.data)
     training, held_out = frames.hold_out(recipe.data.held_out_share)
     examples = validation_examples(held_out, recipe.network.channels)
     with closing(RunFolder(out, recipe, len(frames))) as folder:
@@ -51,7 +56,10 @@ def train(
             features = FeatureCache(feature_folder or out / "features")
             examples = [example._replace(pretrained=features.of(example.image)) for example in examples]
         state = folder.restore(jax.device_put(start, NamedSharding(mesh, PartitionSpec())))
-        state = _run_steps(state, Batches(training, recipe, features), mesh, folder, examples, progress)
+        if int(state.step) == 0:
+            _report_validation(state, recipe, folder, examples)
+        batches = (RunBatches if recipe.data.runs else Batches)(training, recipe, features)
+        state = _run_steps(state, batches, mesh, folder, examples, progress)
         _report_validation(state, recipe, folder, examples)
         return folder.weights_path
 
@@ -103,8 +111,9 @@ def _report_validation(state: TrainState, recipe: Recipe, folder: RunFolder, exa
     step = int(state.step)
     folder.log(step, "validation", scores)
     folder.write_validation(step, network, picture)
-    figures = (scores[name] for name in ("rmse_m", "delta1", "update_ratio"))
-    logger.info("Step %d, held out: RMSE %.3f m, delta1 %.3f, RMSE after a code update %.3f x.", step, *figures)
+    figures = (scores[name] for name in ("rmse_m", "mape", "delta1", "update_ratio"))
+    text = "Step %d, held out: RMSE %.3f m, relative error %.3f, delta1 %.3f, RMSE after a code update %.3f x."
+    logger.info(text, step, *figures)
 
 
 def _first_network(recipe: Recipe, init_weights: Path | None) -> Network:

@@ -33,6 +33,10 @@ class Target(NamedTuple):
         rmse = jnp.sqrt(jnp.sum(self.shares * error**2) + 1e-8)
         return jnp.log1p(rmse / (_RMSE_FLOOR * jnp.sum(self.shares * depth) + 1e-3))
 
+    def relative(self, predicted: Array) -> Array:
+        """The mean of |error| / depth. The Laplace loss lets a large sigma excuse a near thing that was missed."""
+        return jnp.sum(self.shares * jnp.abs(jnp.expm1(jnp.minimum(self.values - predicted, 2.0))))
+
 
 def example_loss(
     network: Network, example: Example, kl_weight: Array, weights: Loss, bfloat16: bool
@@ -48,9 +52,11 @@ def example_loss(
     # Where the zero code is scored too, the scale is its error's, and the code is expected to halve the variance.
     remaining_scale = conditioning.scale * (0.5**0.5 if weights.zero_code else 1.0)
     terms = {"reconstruction": target.laplace(decoded, remaining_scale)}
-    if weights.zero_code or weights.zero_code_rmse:
+    if weights.zero_code or weights.zero_code_rmse or weights.zero_code_relative:
         at_zero = module.decode(conditioning, jnp.zeros_like(encoded.mean))
         terms |= {"zero_code": target.laplace(at_zero, conditioning.scale), "zero_code_rmse": target.metric(at_zero)}
+        if weights.zero_code_relative:
+            terms["zero_code_relative"] = target.relative(at_zero)
     if weights.updated or weights.updated_rmse:
         updated = decode(network, conditioning, update_code(network, conditioning, *example.further_points)[0])
         scale = jax.lax.stop_gradient(remaining_scale)

@@ -29,6 +29,8 @@ class Data:
     """Cut off the white border that NYUv2's frames have."""
     held_out_share: float = 0.08
     """Share of the scenes kept out of training, to validate and to calibrate sigma."""
+    runs: bool = False
+    """The data are folders that `codevio run` wrote, whose depth is learnt where the images fixed it."""
 
     def __post_init__(self) -> None:
         _require(self, "data", depth_scale=(1e-6, 1e9), held_out_share=(0.001, 0.5))
@@ -72,6 +74,8 @@ class Loss:
     """Final weight of the KL divergence. The Laplace loss is a mean over pixels, of which few are independent."""
     kl_start_epoch: float = 3.0
     kl_ramp_epochs: float = 10.0
+    zero_code_relative: float = 0.0
+    """Mean relative error at the zero code."""
 
     def __post_init__(self) -> None:
         _require(self, "loss", **{term.name: _NOT_NEGATIVE for term in fields(self)})

@@ -14,6 +14,7 @@ import orbax.checkpoint as ocp
 from codevio_jax.depth.network import Network
 from codevio_jax.depth.weights import save_network
 from codevio_jax.errors import InputError
+from codevio_jax.training.curves import EventFile, Row, curves_png
 from codevio_jax.training.recipe import Recipe
 from codevio_jax.training.step import TrainState
 
@@ -30,6 +31,7 @@ class RunFolder:
         self.weights_path = path / "weights.safetensors"
         self._log_path = path / "metrics.jsonl"
         self._writes = jax.process_index() == 0
+        self._events: EventFile | None = None
         self._claim({"format_version": FORMAT_VERSION, "frames": frame_count, **asdict(recipe)})
         options = ocp.CheckpointManagerOptions(
             max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
@@ -48,26 +50,39 @@ class RunFolder:
                 cause = str(error.__cause__ or error)
                 raise InputError(f"{folder}: damaged ({cause:.200}). Delete it to resume from before it.") from None
             logger.info("Resuming from step %d.", step)
-        self._cut_log(step or 0)
+        self._cut_log(-1 if step is None else step)
+        if self._writes:
+            self._events = EventFile(self.path / "tensorboard", self._logged_rows())
         return state
 
     def checkpoint(self, step: int, state: TrainState) -> None:
         self._checkpoints.save(step, args=ocp.args.StandardSave(state), force=True)
 
     def log(self, step: int, kind: str, values: dict[str, float]) -> None:
+        row = {"step": step, "kind": kind, **values}
         if self._writes:
             with self._log_path.open("a") as file:
-                print(json.dumps({"step": step, "kind": kind, **values}), file=file)
+                print(json.dumps(row), file=file)
+        if self._events:
+            self._events.add(row)
 
     def write_validation(self, step: int, network: Network, picture: np.ndarray) -> None:
-        """The weights so far, and a picture of what they predict."""
+        """The weights so far, a picture of what they predict, and the curves. Untrained weights are not kept."""
         if self._writes:
-            save_network(network, self.weights_path)
+            if step > 0:
+                save_network(network, self.weights_path)
+                (self.path / "curves.png").write_bytes(curves_png(self._logged_rows()))
             (self.path / "pictures").mkdir(exist_ok=True)
             (self.path / "pictures" / f"{step:07d}.jpg").write_bytes(cv2.imencode(".jpg", picture)[1].tobytes())
 
     def close(self) -> None:
         self._checkpoints.close()
+        if self._events:
+            self._events.close()
+
+    def _logged_rows(self) -> list[Row]:
+        lines = self._log_path.read_text().splitlines() if self._log_path.exists() else []
+        return [json.loads(line) for line in lines]
 
     def _claim(self, run: dict[str, Any]) -> None:
         """Refuse a folder that holds something else, or a checkpoint that another recipe made."""
@@ -75,7 +90,8 @@ class RunFolder:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path}: is a file. Give a folder as --out.")
         if not record.exists():
-            ours = (self.weights_path, self._log_path, self.path / "checkpoints", self.path / "pictures")
+            others = ("checkpoints", "pictures", "curves.png")
+            ours = (self.weights_path, self._log_path, *(self.path / name for name in others))
             if taken := [path for path in ours if path.exists() and not record.exists()]:
                 raise InputError(f"{taken[0]}: is there already, but not from a training run. Give another --out.")
         elif self.weights_path.exists() or any(self.path.glob("checkpoints/[0-9]*")):
@@ -102,7 +118,8 @@ def _require_same_run(record: Path, run: dict[str, Any]) -> None:
     if newer:
         raise InputError(f"{record}: written by a newer release. Upgrade codevio-jax, or give another --out.")
     for key, value in _flatten(run).items():
-        if not key.startswith("reporting.") and earlier.get(key, value) != value:
+        is_extended = key == "optimizer.steps" and isinstance(earlier.get(key), int) and value > earlier[key]
+        if not key.startswith("reporting.") and not is_extended and earlier.get(key, value) != value:
             raise InputError(
                 f"{record}: this run began with {key} = {earlier[key]}, and now it is {value}. Restore that to resume, "
                 "or give another --out, with --init-weights to go on from this run's weights."

@@ -9,6 +9,8 @@ from codevio_jax.depth.network import Network
 from codevio_jax.errors import InputError
 from codevio_jax.training.examples import Example
 from codevio_jax.training.frames import FrameSet
+from codevio_jax.training.run_examples import with_own_points
+from codevio_jax.training.run_frames import RunFrames
 from codevio_jax.training.scoring import (
     Prediction,
     calibrate_scale,
@@ -27,6 +29,8 @@ _TITLES = ("image", "points", "truth", "prediction", "sigma", "error")
 
 def validation_examples(frames: FrameSet, channels: int) -> list[Example]:
     spread = replace(frames, numbers=frames.numbers[:: -(-len(frames) // _MOST_FRAMES)])
+    if isinstance(spread, RunFrames):
+        return with_own_points(spread, channels)
     if examples := list(protocol_examples(spread, channels)):
         return examples
     raise InputError("No held-out frame has any depth. Check the depth files, or raise data.held_out_share.")
@@ -49,8 +53,9 @@ def _picture_row(example: Example, prediction: Prediction) -> np.ndarray:
     true, far_m = example.depth, float(example.depth.max())
     image = cv2.cvtColor(example.image, cv2.COLOR_GRAY2BGR if example.image.ndim == 2 else cv2.COLOR_RGB2BGR)
     truth, points = _colour(true / far_m, cv2.COLORMAP_TURBO) * (true > 0)[..., None], image // 3
-    for x, y in example.points.pixels[example.points.valid].astype(int):
-        cv2.circle(points, (x, y), 2, truth[y, x].tolist(), cv2.FILLED)
+    colours = _colour(example.points.depths[:, None] / far_m, cv2.COLORMAP_TURBO)[example.points.valid, 0]
+    for (x, y), colour in zip(example.points.pixels[example.points.valid].astype(int), colours, strict=True):
+        cv2.circle(points, (x, y), 2, colour.tolist(), cv2.FILLED)
     sigma, error = np.sqrt(2) * prediction.scale * prediction.depth, np.abs(prediction.depth - true) * (true > 0)
     doubts = [_colour(4 * metres / far_m, cv2.COLORMAP_INFERNO) for metres in (sigma, error)]
     return np.hstack([image, points, truth, _colour(prediction.depth / far_m, cv2.COLORMAP_TURBO), *doubts])

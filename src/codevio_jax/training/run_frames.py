@@ -1,0 +1,102 @@
+"""The keyframes of finished runs as training frames: their depth where the images fixed it, and their own points."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from codevio_jax.errors import InputError
+from codevio_jax.evaluation.files import Keyframes, evenly_spread, find_keyframes, read_summary
+from codevio_jax.findings import Trust
+from codevio_jax.keyframes.upright import UprightView, upright_turns
+from codevio_jax.training.fixed_pixels import PosedDepth, fixed_pixels
+from codevio_jax.training.frames import Frame, FrameSet
+
+_NEIGHBOURS = (-4, -2, -1, 1, 2, 4)  # in keyframes: the near ones overlap most, the far ones have parallax
+_MOST_FRAMES = 800  # all stay in memory
+_LEAST_FIXED_SHARE = 0.02
+_LEAST_FRAMES = 8
+_FRAMES_IN_A_SCENE = 6  # held out together, since a keyframe looks much like the next
+_FARTHEST_M = 60.0  # a depth file saturates at 65 m
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RunFrames(FrameSet):
+    """Upright and at the network's size, as the estimator shows them to it."""
+
+    input_points: Sequence[np.ndarray]
+    """For each frame that `read` knows, (N, 3) as x, y, depth: what the filter gave the network."""
+
+
+def open_runs(paths: Sequence[Path]) -> RunFrames:
+    """Each path is a run's folder, or a folder of them."""
+    folders = {folder.resolve(): folder for path in paths for folder in _run_folders(path)}
+    runs = [_trusted_keyframes(folder) for folder in folders.values()]
+    total = sum(len(run.stamps_ns) for run in runs)
+    frames, points, scenes = [], [], []
+    for number, run in enumerate(runs):
+        most = -(-_MOST_FRAMES * len(run.stamps_ns) // total)
+        for count, (frame, input_points) in enumerate(_usable_frames(run, most)):
+            frames.append(frame)
+            points.append(input_points)
+            scenes.append(f"{number}/{count // _FRAMES_IN_A_SCENE}")
+    if len(frames) < _LEAST_FRAMES:
+        raise InputError(
+            f"{', '.join(map(str, paths))}: the images fix the depth in only {len(frames)} of {total} keyframes, and "
+            f"adapting needs {_LEAST_FRAMES}. Record for longer, moving sideways in view of some texture."
+        )
+    share = np.mean([np.mean(frame.depth > 0) for frame in frames])
+    logger.info("In %d of %d keyframes, the images fix %.0f %% of the depth.", len(frames), total, 100 * share)
+    return RunFrames(frames.__getitem__, scenes, range(len(frames)), points)
+
+
+def _run_folders(path: Path) -> list[Path]:
+    if (path / "trajectory.txt").is_file():
+        return [path]
+    if folders := sorted(file.parent for file in path.glob("*/trajectory.txt")):
+        return folders
+    raise InputError(f"{path} holds no run: it has no trajectory.txt. This recipe takes the --out of `codevio run`.")
+
+
+def _trusted_keyframes(folder: Path) -> Keyframes:
+    trust = read_summary(folder).get("trust")
+    if trust != Trust.GOOD:
+        verdict = f"its trust is {trust}" if trust else "it is from a release that gave no verdict on its poses"
+        raise InputError(
+            f"{folder} is not a trusted run: {verdict}, so its depth may be wrong. Mend what its report finds, or "
+            "run a sound stretch with --start and --end."
+        )
+    keyframes = find_keyframes(folder)
+    if keyframes is None:
+        raise InputError(f"{folder} has no depth maps. Run again without --no-depth, on a recording that moves.")
+    return keyframes
+
+
+def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[Frame, np.ndarray]]:
+    stamps_ns = run.stamps_ns.tolist()
+    poses = run.world_from_cameras()
+
+    @lru_cache(2 * max(_NEIGHBOURS) + 1)
+    def keyframe(index: int) -> PosedDepth:
+        depth, sigma = (run.depth(subfolder, stamps_ns[index]) for subfolder in ("depth", "sigma"))
+        grey = cv2.cvtColor(run.image(stamps_ns[index]), cv2.COLOR_RGB2GRAY)
+        return PosedDepth(grey, depth * (depth < _FARTHEST_M), sigma, poses[index])
+
+    turns = 0
+    for index in evenly_spread(np.arange(len(stamps_ns)), most):
+        others = [keyframe(index + step) for step in _NEIGHBOURS if 0 <= index + step < len(stamps_ns)]
+        fixed = fixed_pixels(keyframe(index), others, run.camera)
+        turns = upright_turns(poses[index], otherwise=turns)
+        if fixed.mean() < _LEAST_FIXED_SHARE:
+            continue
+        view = UprightView((run.camera.width, run.camera.height), turns)
+        is_fixed = view.image(fixed.astype(np.float32)) > 0.5
+        frame = Frame(view.image(run.image(stamps_ns[index])), view.image(keyframe(index).depth) * is_fixed)
+        points = run.points(stamps_ns[index]).get("input", np.empty((0, 3)))
+        yield frame, np.column_stack([view.pixels(points[:, :2]), points[:, 2]])

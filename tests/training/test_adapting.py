@@ -1,0 +1,76 @@
+import json
+
+import cv2
+import numpy as np
+import pytest
+from results.made_up_runs import START_NS, depth_map, estimate, pose, write_run
+
+from codevio_jax import Camera, Finding, InputError
+from codevio_jax.training.fixed_pixels import PosedDepth, fixed_pixels
+from codevio_jax.training.recipe import Recipe, Sampling
+from codevio_jax.training.run_examples import RunBatches
+from codevio_jax.training.run_frames import open_runs
+
+CAMERA = Camera.pinhole(128, 96, 100.0, 100.0, 63.5, 47.5)
+WALL_M, STEP_M, STEP_PX = 2.0, 0.1, 5
+PAINT = (128 + cv2.GaussianBlur(np.random.default_rng(0).normal(0, 150, (96, 300)), (0, 0), 1.2)).clip(0, 255)
+PAINT[60:] = 128  # bare plaster
+
+
+def view(index, depth_m=WALL_M, relative_sigma=0.02):
+    """Of a camera that moves along the wall."""
+    grey = PAINT[:, STEP_PX * index :][:, :128].astype(np.uint8)
+    depth = np.full(grey.shape, depth_m, np.float32)
+    return PosedDepth(grey, depth, relative_sigma * depth, pose((STEP_M * index, 0, 0)))
+
+
+def write_wall(out, **options):
+    def estimates():
+        for index in range(14):
+            grey, depth, _, moved = view(index)
+            dot = np.array([[40.0, 75.0, 1.5]])
+            cv2.circle(grey, (40, 75), 3, 255, cv2.FILLED)
+            time_ns = START_NS + index * 10**8
+            keyframe = depth_map(depth, 0.02, moved, time_ns, CAMERA, image=grey, input_points=dot)
+            yield estimate(time_ns, moved, (keyframe,))
+
+    write_run(out, estimates(), **options)
+    return out
+
+
+def test_texture_seen_with_parallax_is_fixed_and_a_sure_guess_on_plaster_is_not():
+    fixed = fixed_pixels(view(2), [view(0), view(4)], CAMERA)
+    assert fixed[:55].mean() > 0.95 and not fixed[75:].any()
+
+
+@pytest.mark.parametrize(
+    ("keyframe", "other"),
+    [(view(0, depth_m=2.8), view(2, depth_m=2.8)), (view(0), view(0)), (view(0, relative_sigma=0.3), view(2))],
+    ids=["wrong in both maps", "no parallax", "unsure"],
+)
+def test_what_the_images_do_not_fix_is_left_out(keyframe, other):
+    assert fixed_pixels(keyframe, [other], CAMERA).mean() < 0.02
+
+
+def test_runs_become_frames_and_the_filter_s_points_stay_on_what_they_showed(tmp_path):
+    frames = open_runs([write_wall(tmp_path / "a"), write_wall(tmp_path / "more" / "b").parent])
+    assert len(frames) == 28 and set(np.unique(frames[3].depth.round(3))) == {0, WALL_M}
+    batch = RunBatches(frames, Recipe(sampling=Sampling(max_points=20))).at(0, range(40))
+    examples, slots = np.nonzero(batch.points.depths == 1.5)
+    x, y = np.rint(batch.points.pixels[examples, slots]).astype(int).T
+    assert len(examples) > 8
+    is_on_dot = batch.image[examples, y, x] > np.percentile(batch.image[examples], 90, axis=(1, 2))
+    assert is_on_dot.mean() > 0.8  # Some views are overexposed, or get something in front.
+
+
+def test_a_run_that_was_not_trusted_or_not_finished_is_refused(tmp_path):
+    doubt = Finding("weak-scale", START_NS, START_NS, repaired=False, detail="")
+    run = write_wall(tmp_path, summary={"findings": [doubt]})
+    with pytest.raises(InputError, match="not a trusted run: its trust is doubtful"):
+        open_runs([run])
+    (run / "summary.json").write_text(json.dumps({"format_version": 1}))
+    with pytest.raises(InputError, match="no verdict"):
+        open_runs([run])
+    (run / "summary.json").unlink()
+    with pytest.raises(InputError, match="did not finish"):
+        open_runs([run])
