@@ -7,6 +7,7 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import pytest
+from release.options import parse
 
 import codevio_jax
 from codevio_jax.cli import main
@@ -76,3 +77,8 @@ def test_the_settings_example_is_valid_and_every_table_has_its_class():
 def test_the_version_is_the_projects(capsys):
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert main(["--version"]) == 0 and capsys.readouterr().out == f"codevio {version}\n"
+
+
+def test_the_tutorial_s_commands_are_accepted():
+    lines = re.findall(r"^codevio (.*)", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.MULTILINE)
+    assert len(lines) >= 5 and [line for line in lines if parse(line) is None] == []
