@@ -40,8 +40,11 @@ def test_a_slanted_wall_is_found_whole_with_its_normal_and_brightness():
     depth = -1.5 / (rays_of(SMALL_CAMERA) @ normal)
     mesh = fused([depth_map(depth, world_from_camera=world_from_camera)] * 2)
     in_camera = (mesh.positions - world_from_camera[:3, 3]) @ world_from_camera[:3, :3]
-    np.testing.assert_allclose(in_camera @ normal, -1.5, atol=0.04)  # half a pixel, at the far end
-    assert np.median(mesh.normals @ world_from_camera[:3, :3] @ normal) > 0.98 and set(mesh.colours.ravel()) == {90}
+    errors_m = np.abs(in_camera @ normal + 1.5)
+    # Around the outermost pixels' centres a voxel may have no pixel beyond it to interpolate with.
+    at_rim = np.abs(SMALL_CAMERA.project(in_camera)[:, 0] - 31.5) > 31
+    assert errors_m[~at_rim].max() < 0.01 and errors_m.max() < 0.02 and at_rim.mean() < 0.03
+    assert np.median(mesh.normals @ world_from_camera[:3, :3] @ normal) > 0.999 and set(mesh.colours.ravel()) == {90}
     inner = (rays_of(SMALL_CAMERA) * depth[..., None])[4:-4, 4:-12].reshape(-1, 3)
     assert KDTree(in_camera).query(inner)[0].max() < 0.08
 
@@ -94,6 +97,17 @@ def test_a_certain_view_outweighs_an_uncertain_one():
         np.testing.assert_allclose(mesh.positions[:, 2], 2.0, atol=0.02)
 
 
+def test_an_uncertain_view_beyond_the_truncation_does_not_move_a_certain_wall():
+    """Its own wall may stay as well. A view says nothing of what lies over 3.4 voxels, here 17 cm, behind its surface:
+    if it did, a shelf would wipe out the wall behind it."""
+    uncertain, certain = depth_map(2.2, relative_sigma=0.1), depth_map(2.0, relative_sigma=0.01)
+    for mesh in (fused([uncertain, certain]), fused([certain, uncertain])):
+        z = mesh.positions[:, 2]
+        in_front = z < 2.18
+        np.testing.assert_allclose(z[in_front], 2.0, atol=0.02)
+        assert in_front.sum() > 1000 and (mesh.sigma_m[~in_front] > 3 * mesh.sigma_m[in_front].max()).all()
+
+
 def test_guesses_make_no_map():
     assert len(fused([depth_map(3.0, relative_sigma=0.2)] * 2).positions) == 0
     assert len(fused([depth_map(3.0, relative_sigma=0.5)] * 50).positions) == 0
@@ -125,6 +139,9 @@ def test_what_is_only_hidden_is_kept():
 
 
 def test_one_views_outliers_are_outvoted():
+    """They must be less sure than the wall. One that claims to be as sure leaves a surface behind it: a single sure
+    view has to make one, since a street is passed once, and the other views cannot see there, any more than into a room
+    whose door has been shut."""
     views = [depth_map(2.0)] * 6 + [depth_map(with_patch(2.0, wrong), 0.05) for wrong in (1.6, 4.0)]
     positions = fused(views + views[:4]).positions
     np.testing.assert_allclose(positions[:, 2], 2.0, atol=0.02)
@@ -149,12 +166,22 @@ def test_the_map_does_not_grow_with_time_spent_in_one_place():
     assert held[-1] < 1.05 * held[320]
 
 
+def test_unbounded_errors_make_the_map_grow_only_with_the_logarithm_of_time():
+    """It cannot stay constant: each error larger than all before it makes blocks, and no block is freed, since its
+    votes for free space are what outweighs the next such error."""
+    rng, dense_map, held = np.random.default_rng(0), DenseMap(), []
+    for _ in range(640):
+        dense_map.add(depth_map(*spoiled(np.full((48, 64), 2.0), rng)))
+        held.append(dense_map._blocks.count)
+    assert held[-1] - held[320] < 1.5 * (held[80] - held[40])
+
+
 def test_a_place_left_behind_is_not_looked_at_and_is_refined_on_return():
     dense_map = DenseMap()
-    for x, depth in [(0, 2.0), (0, 2.0), (100, 2.0), (100, 2.0), (0, 2.04), (0, 2.04)]:
+    for x, depth in [(0, 2.0), (0, 2.0), (100, 2.0), (100, 2.0), (0, 2.06), (0, 2.06)]:
         dense_map.add(depth_map(depth, world_from_camera=pose((x, 0, 0))))
     x, _, z = dense_map.mesh().positions.T
-    np.testing.assert_allclose([np.median(z[x < 50]), np.median(z[x > 50])], [2.02, 2.0], atol=0.005)
+    np.testing.assert_allclose([np.median(z[x < 50]), np.median(z[x > 50])], [2.03, 2.0], atol=0.005)
     looked_at = dense_map._blocks.around(0, np.array([[97.0, -3, 0], [103, 3, 4]]).T)
     assert len(looked_at) > 100 and (dense_map._blocks.addresses[looked_at, 1] > 400).all()
 
@@ -168,12 +195,16 @@ def test_a_simplified_mesh_keeps_its_shape_and_colour():
 
 
 def test_a_room_is_mapped_better_than_its_depth_maps_show_it():
+    """Only 72 % of it lies within 10 cm, since fusing can but average these errors, which are some 20 cm and smooth,
+    and the mesh keeps nine tenths of the room. Its surest three tenths reach 84 %. Correcting depth by the images is
+    the work of `depth/sweep.py`, before the map. What the mesh itself loses shows on exact depth."""
     camera, rng = Camera.pinhole(224, 160, 140.0, 140.0, 111.5, 79.5), np.random.default_rng(0)
     flight = simulate_flight(seconds=12, sensors=Sensors(camera=camera))
-    depth_maps, surfaces, unfused = [], [], []
+    depth_maps, exact, surfaces, unfused = [], [], [], []
     for index in range(30, len(flight.capture_times_ns), 6):
         (image, true_depth), view = flight.render(index), flight.world_from_camera(flight.capture_times_ns[index])
         depth_maps.append(depth_map(*spoiled(true_depth, rng), view, camera=camera, image=image))
+        exact.append(depth_map(true_depth, 0.03, view, camera=camera, image=image))
         for points, depth in ((surfaces, true_depth), (unfused, depth_maps[-1].depth)):
             points.append((rays_of(camera) * depth[..., None])[::2, ::2].reshape(-1, 3) @ view[:3, :3].T + view[:3, 3])
 
@@ -183,6 +214,8 @@ def test_a_room_is_mapped_better_than_its_depth_maps_show_it():
     surface, positions = np.concatenate(surfaces), fused(depth_maps).positions
     assert share_near(np.concatenate(unfused)[::50], surface) < 0.6
     assert share_near(positions, surface) > 0.7 and share_near(surface[::50], positions) > 0.85
+    positions = fused(exact).positions
+    assert share_near(positions, surface) > 0.99 and share_near(surface[::50], positions) > 0.99
 
 
 def test_the_files_open_in_a_standard_library(tmp_path):

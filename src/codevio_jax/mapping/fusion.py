@@ -137,13 +137,15 @@ def _integrate(blocks: Blocks, view: View, seen: _Projected) -> None:
     """Give each voxel the distance to the plane of the pixel that it falls on. Arrays are (blocks, 64)."""
     slots = seen.slots
     xz, yz, z = seen.centres[..., None] + (view.pixel_from_world.astype(np.float32) @ _FROM_CENTRE)[:, None]
-    pixels, _ = cv2.convertMaps(xz / z, yz / z, cv2.CV_16SC2, nninterpolation=True)
+    x, y = xz / z, yz / z
+    pixels, _ = cv2.convertMaps(x, y, cv2.CV_16SC2, nninterpolation=True)
 
     def at_voxels(plane: np.ndarray) -> np.ndarray:
         return cv2.remap(plane, pixels, None, cv2.INTER_NEAREST)  # type: ignore[call-overload]
 
     sizes_m = voxel_m(blocks.addresses[slots, :1]).astype(np.float32)
-    depth = at_voxels(view.depth) / sizes_m
+    # The nearest pixel's depth would make a staircase of a slanted wall.
+    depth = cv2.remap(view.depth, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) / sizes_m
     distance = (depth - z) * at_voxels(view.slant)
     # Sigma is scaled to the voxel's depth, or a far wall could never clear away what once stood near the camera.
     weight = at_voxels(view.weight) * np.square(np.square((depth / z).clip(1, np.inf)))

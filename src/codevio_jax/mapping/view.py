@@ -24,7 +24,7 @@ def weight_of(sigma_m: Values) -> Values:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Arrays are float32 and (height, width), unless stated. They are 0 at a pixel that is not to be used."""
+    """Arrays are float32 and (height, width), unless stated. `slant` and `weight` are 0 at a pixel not to be used."""
 
     camera_matrix: np.ndarray
     """3 x 3."""
@@ -57,7 +57,8 @@ class View:
             sigma_m = shrunk(np.asarray(depth_map.sigma, np.float32))
             weight = cosine * weight_of(np.sqrt(sigma_m**2 + (_LEAST_RELATIVE_SIGMA * depth) ** 2))
             usable = (cosine > _LEAST_COSINE) & np.isfinite(weight)
-        depth, slant, weight = (np.where(usable, plane, 0) for plane in (depth, slant, weight))
+        depth = np.where(np.isfinite(depth), depth, 0)
+        slant, weight = (np.where(usable, plane, 0) for plane in (slant, weight))
         if depth_map.colour is None:
             colour = cv2.cvtColor(shrunk(depth_map.image), cv2.COLOR_GRAY2RGB)
         else:
