@@ -56,6 +56,21 @@ def test_the_training_step_lowers_for_cuda_without_callbacks(pairs, name, monkey
     assert "stablehlo.convolution" in module
 
 
+def batched_lapack_calls(lowered):
+    """Two of these side by side can deadlock a CPU's threads. One of a single matrix runs where it is called."""
+    matrices = re.findall(r"@lapack_.* : \(tensor<((?:\d+x)+)f\d+>", lowered.as_text())
+    assert matrices
+    return [shape for shape in matrices if shape.count("x") > 2]
+
+
+def test_training_on_a_cpu_makes_no_batched_lapack_call(pairs):
+    recipe, weights, batch, mesh = prepare("compact.toml", pairs)
+    batch = jax.tree.map(lambda rows: np.repeat(rows, 2, axis=0), batch)
+    state = jax.eval_shape(lambda: step.initial_state(weights, recipe.optimizer))
+    assert batched_lapack_calls(jax.jit(step.step_function(recipe, mesh)).lower(state, batch, 0.001)) == []
+    assert batched_lapack_calls(jax.jit(jax.vmap(jax.numpy.linalg.cholesky)).lower(np.ones((2, 3, 3)))) == ["2x3x3x"]
+
+
 def test_cpus_and_accelerators_sum_a_batch_alike():
     def loss(weights, example):
         value = jax.numpy.sum(jax.numpy.sin(weights["w"] * example))
