@@ -3,11 +3,14 @@
 import os
 from pathlib import Path
 
+from codevio_jax.runtime.jax_cache import check_jax_cache
+
 
 def use_compilation_cache() -> None:
     """In the user's cache folder, unless JAX has been given one. If that cannot be written, each run compiles."""
     import jax
 
+    check_jax_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     if jax.config.values["jax_compilation_cache_dir"]:
         return

@@ -25,6 +25,7 @@ _SOURCES = ("calibration.py", "geometry/*.py", "filter/*.py", "depth/*.py", "run
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax")
 _OPTIONS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_threefry_partitionable")
 """JAX's settings that change a program's results or speed."""
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 Built = tuple[list[Any], Any]
 """Compiled functions, and anything else that tracing them showed."""
@@ -70,13 +71,21 @@ def _load(path: Path, device: jax.Device) -> Built | None:
     """A file that is missing, damaged or another user's only costs a compilation."""
     with suppress(Exception):
         if not hasattr(os, "getuid") or path.stat().st_uid == os.getuid():
-            stored, extra = pickle.loads(path.read_bytes())
+            stored, extra = pickle.loads(_checked(path.read_bytes()))
             jax.jit(jax.lax.linalg.cholesky).lower(
                 np.eye(1, dtype=np.float32)
             )  # JAX binds LAPACK when it lowers a call
             load: Callable[..., Any] = serialize_executable.deserialize_and_load
             return [load(*parts, backend=device.client, execution_devices=[device]) for parts in stored], extra
     return None
+
+
+def _checked(file: bytes) -> bytes:
+    """What follows the checksum. Damaged machine code would load without complaint, and crash when it runs."""
+    checksum, content = file[:_CHECKSUM_BYTES], file[_CHECKSUM_BYTES:]
+    if hashlib.sha256(content).digest() != checksum:
+        raise ValueError("the checksum differs")
+    return content
 
 
 def _store(path: Path | None, built: Built) -> Built:
@@ -86,6 +95,7 @@ def _store(path: Path | None, built: Built) -> Built:
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             whole = Path(folder, path.name)
-            whole.write_bytes(pickle.dumps(([serialize_executable.serialize(f) for f in built[0]], built[1])))
+            content = pickle.dumps(([serialize_executable.serialize(f) for f in built[0]], built[1]))
+            whole.write_bytes(hashlib.sha256(content).digest() + content)
             whole.replace(path)
     return built
