@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 import codevio_jax
+from codevio_jax.cli._interrupts import exit_at_once, repeat_lost_interrupts
 from codevio_jax.errors import EstimatorError, InputError
 
 # Each is a module of this package with `main(arguments)`, imported only when it is asked for.
@@ -22,11 +23,25 @@ _COMMANDS = {
     "train": "Train the depth network.",
     "bench": "Benchmark the code Jacobian, the network or a whole run.",
 }
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
-    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    """Run one command and return its exit status. Without `arguments` it is the process's own, and Ctrl-C ends that."""
+    if arguments is None:
+        repeat_lost_interrupts()
+    try:
+        return _run(sys.argv[1:] if arguments is None else arguments)
+    except KeyboardInterrupt:
+        try:
+            return _fail("Interrupted.", _INTERRUPTED)
+        finally:
+            if arguments is None:
+                exit_at_once(_INTERRUPTED)
+
+
+def _run(arguments: Sequence[str]) -> int:
+    command, *rest = list(arguments) or ["--help"]
     if command in ("-h", "--help"):
         print(_usage())
         return 0
@@ -47,8 +62,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error), 2)
     except (EstimatorError, OSError) as error:
         return _fail(str(error), 1)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 130)
     finally:
         logger.removeHandler(handler)
     return 0
