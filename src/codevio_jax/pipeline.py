@@ -99,7 +99,7 @@ def refine(job: Job, writer: RunWriter, summary: RunSummary) -> tuple[RunSummary
         )
         return done, writer.finish_refined(done, job.truth, refined)
     except KeyboardInterrupt:
-        writer.finish_refined(replace(summary, refined={"status": "interrupted"}), job.truth, None)
+        writer.note_interrupted_refining()
         raise
     except (EstimatorError, ArithmeticError, MemoryError, RuntimeError, ValueError, cv2.error) as error:
         reason = str(error) or type(error).__name__

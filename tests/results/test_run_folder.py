@@ -194,7 +194,31 @@ def run_in_child(program, out):
     return subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=120)
 
 
-def test_a_kill_loses_no_pose(tmp_path):
+@pytest.mark.parametrize("frames", [0, 6], ids=["compiling", "writing"])
+def test_a_second_run_is_refused_while_the_first_lives(tmp_path, frames):
+    out = tmp_path / "new" / "run"
+    (tmp_path / "alias").symlink_to(out)
+    with RunWriter(out) as first:
+        for item in slide(frames, keyframe_every=None):
+            first.add(item)
+        before = contents(out)
+        for name in (out, tmp_path / "alias"):
+            with pytest.raises(InputError, match="in use by another run"):
+                write_run(name, slide(3), overwrite=True)
+        assert contents(out) == before and out.is_dir()
+    assert (tmp_path / "new").exists() == bool(frames)
+    assert write_run(out, slide(3), overwrite=True).poses == 3
+
+
+def test_a_file_system_without_locks_can_be_written_to(tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(errno.ENOLCK, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    assert write_run(tmp_path, slide(3)).poses == 3
+
+
+def test_a_kill_loses_no_pose_and_blocks_no_later_run(tmp_path):
     program = "w = RunWriter(out)\nfor item in slide(200): w.add(item)\nos.kill(os.getpid(), signal.SIGKILL)"
     assert run_in_child(program, tmp_path).returncode == -signal.SIGKILL
     assert_readable_but_unfinished(tmp_path)

@@ -28,8 +28,8 @@ def main(arguments: list[str]) -> None:
     out = tyro.cli(_Options, args=arguments, prog="codevio demo").out
     recording = out / "recording"
     # Only a demo's own results are replaced, never a run on real data.
-    writer = RunWriter(out, overwrite=(recording / "simulation.json").exists(), keep_zero_code=True)
-    writer.keep_origin(Origin(recording))
-    with progress_bar("Simulating") as progress:
-        write_recording(recording, progress=progress, overwrite=True)
-    run_and_summarize(Job(open_recording(recording), Config(), truth=recording), writer)
+    with RunWriter(out, overwrite=(recording / "simulation.json").exists(), keep_zero_code=True) as writer:
+        writer.keep_origin(Origin(recording))
+        with progress_bar("Simulating") as progress:
+            write_recording(recording, progress=progress, overwrite=True)
+        run_and_summarize(Job(open_recording(recording), Config(), truth=recording), writer)

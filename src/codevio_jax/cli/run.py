@@ -52,7 +52,11 @@ def main(arguments: list[str]) -> None:
     options = tyro.cli(_Options, args=arguments, prog="codevio run", config=(tyro.conf.FlagCreatePairsOff,))
     config = options.settings()
     view = LiveView(window=options.view, rrd=options.save_rrd) if options.view or options.save_rrd else None
-    writer = RunWriter(options.out, options.overwrite, options.keep_zero_code, view, inputs=options.calib)
+    with RunWriter(options.out, options.overwrite, options.keep_zero_code, view, inputs=options.calib) as writer:
+        run_and_summarize(_job(options, config, writer), writer)
+
+
+def _job(options: _Options, config: Config, writer: RunWriter) -> pipeline.Job:
     with pipeline.collected_warnings() as warnings:
         source = options.source()
         writer.keep_origin(Origin(options.recording, source.choices, options.calib))
@@ -60,7 +64,7 @@ def main(arguments: list[str]) -> None:
     job = pipeline.Job(recording, config, options.start, options.end, options.recording, tuple(warnings))
     if options.refine:
         job = replace(job, logbook=Logbook(recording.calibration))
-    run_and_summarize(job, writer)
+    return job
 
 
 def _calibrated(source: Source, options: _Options, config: Config, writer: RunWriter) -> Recording:
@@ -81,12 +85,11 @@ def _calibrated(source: Source, options: _Options, config: Config, writer: RunWr
 
 def run_and_summarize(job: pipeline.Job, writer: RunWriter) -> None:
     use_compilation_cache()
-    with writer:
-        with progress_bar("Images") as progress:
-            summary, outcome = pipeline.run(replace(job, progress=progress), writer)
-        if job.logbook:
-            with progress_bar("Refining") as progress:
-                summary, outcome = pipeline.refine(replace(job, progress=progress), writer, summary)
+    with progress_bar("Images") as progress:
+        summary, outcome = pipeline.run(replace(job, progress=progress), writer)
+    if job.logbook:
+        with progress_bar("Refining") as progress:
+            summary, outcome = pipeline.refine(replace(job, progress=progress), writer, summary)
     print(_closing_summary(summary, outcome))
 
 

@@ -2,11 +2,14 @@
 
 import os
 import re
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from codevio_jax.errors import InputError
+from codevio_jax.results.lock import lock_folder
+from codevio_jax.results.revision import WORKSPACE, revision
 from codevio_jax.text_files import read_text
 
 MANIFEST = "manifest.txt"
@@ -62,7 +65,7 @@ class RunFolder:
     """Writes a run's files, listing each in the manifest first, so that `--overwrite` removes those and no others."""
 
     def __init__(self, path: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
-        """Check that a run can go here. Nothing in the folder changes before `begin`.
+        """Check that a run can go here, and keep others out until `close`. No file changes before `begin`.
 
         An earlier run's file that is among this one's `inputs` has become the user's.
         """
@@ -70,15 +73,15 @@ class RunFolder:
         self._is_calibration_input = (path / CALIBRATION).resolve() in {file.resolve() for file in inputs}
         self._line_files: list[LineFile] = []
         check_writable(path)
-        self._check_subfolders()
-        self.holds_earlier_run = self._check_free(overwrite)
+        with lock_folder(path) as lock:
+            self._check_subfolders()
+            self.holds_earlier_run = self._check_free(overwrite)
+            self._lock = lock.pop_all()
 
     def begin(self) -> None:
         """Remove the earlier run, if any, and start the manifest."""
         if self.holds_earlier_run:
             self._remove_earlier_run()
-        with _naming(self.path):
-            self.path.mkdir(parents=True, exist_ok=True)
         self._manifest = LineFile(self.path / MANIFEST)
         self._line_files.append(self._manifest)
         try:
@@ -106,9 +109,13 @@ class RunFolder:
     def write(self, name: str, content: bytes) -> Path:
         return write_whole(self.claim(name), content)
 
-    def rewrite(self, name: str, content: bytes) -> Path:
-        """Replace a file that this run has written."""
-        return write_whole(self.path / name, content)
+    @contextmanager
+    def revise(self, replaced: Sequence[str], added: Sequence[str] = ()) -> Iterator[Path]:
+        """Yields a draft of the folder to write these files in. They take effect together, or not at all."""
+        for name in added:
+            self.claim(name)
+        with revision(self.path, [*replaced, *added], mark=SUMMARY) as draft:
+            yield draft
 
     def open_lines(self, name: str) -> LineFile:
         self._line_files.append(LineFile(self.claim(name)))
@@ -117,6 +124,7 @@ class RunFolder:
     def close(self) -> None:
         for file in self._line_files:
             file.close()
+        self._lock.close()
 
     def _check_subfolders(self) -> None:
         for path in (self.path / name for name in _SUBFOLDERS):
@@ -151,10 +159,12 @@ class RunFolder:
         return [name for name in names if name in known or _KEYFRAME_FILE.fullmatch(name)]
 
     def _remove_earlier_run(self) -> None:
-        # Newest first: the summary goes at once, and the manifest stays until there is nothing left for it to list.
-        for name in (*reversed(self._read_manifest() or ()), MANIFEST):
+        # The summary goes at once, and the manifest stays until there is nothing left for it to list.
+        for name in sorted(reversed(self._read_manifest() or ()), key=lambda name: name != SUMMARY):
             _partial(self.path / name).unlink(missing_ok=True)
             (self.path / name).unlink(missing_ok=True)
+        shutil.rmtree(self.path / WORKSPACE, ignore_errors=True)
+        (self.path / MANIFEST).unlink(missing_ok=True)
         for name in _SUBFOLDERS:
             with suppress(OSError):  # absent, or it holds the user's files
                 (self.path / name).rmdir()

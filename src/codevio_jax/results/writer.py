@@ -1,8 +1,9 @@
 """Estimates in, a run's folder out."""
 
+import json
 import logging
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +23,7 @@ from codevio_jax.results.summary import RunSummary, summary_fields
 from codevio_jax.results.viewer import LiveView
 
 _MAX_QUEUED_KEYFRAMES = 8
+_CLOSING_FILES = (folder.REPORT, folder.SUMMARY)
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +46,8 @@ class RunWriter:
     """Writes estimates as they come, and their depth maps on a thread of its own.
 
     Nothing in the folder changes before the first `add`, so a run that never starts leaves an earlier one as it was.
-    Only `finish` writes `summary.json`, the mark of a finished run.
+    Only `finish` writes `summary.json`, the mark of a finished run. Use it in a `with` block: it holds the folder
+    against other runs until that ends.
     """
 
     def __init__(
@@ -117,52 +120,62 @@ class RunWriter:
             raise EstimatorError("The estimator gave no pose, so there is no run to finish.")
         self._wait_for_keyframes(0)
         if history.keyframes.count:
-            mesh = self._write_map(self._folder.write)
+            self._mesh = self._map.mesh()
+            for name, content in _map_files(self._mesh).items():
+                self._folder.write(name, content)
             if self._view is not None:
-                self._view.show_map(mesh, history.last.time_ns)
-        return self._conclude(summary, truth, None, self._folder.write)
+                self._view.show_map(self._mesh, history.last.time_ns)
+        for name in _CLOSING_FILES:
+            self._folder.claim(name)
+        return self._conclude(self._folder.path, summary, truth, self._mesh, None)
 
     def finish_refined(self, summary: RunSummary, truth: Path | str | None, refined: Refined | None) -> RunOutcome:
         """After `finish`: add the refined poses, build the map on them, and write the report and the summary anew.
 
-        Without `refined`, only the last two change.
+        Without `refined`, only the last two change. All the changes take effect together.
         """
-        if refined is None:
-            return self._conclude(summary, truth, None, self._folder.rewrite)
-        files = {folder.TRAJECTORY_REFINED: refined.trajectory_file()}
-        if stamps_ns := list(self._scale_sigmas):
+        mesh = self._mesh
+        pose_files = {} if refined is None else {folder.TRAJECTORY_REFINED: refined.trajectory_file()}
+        map_files = {}
+        if refined is not None and (stamps_ns := list(self._scale_sigmas)):
             poses = refined.refinement.world_from_camera(stamps_ns)
-            files[folder.KEYFRAMES_REFINED] = formats.tum_file(stamps_ns, poses)
+            pose_files[folder.KEYFRAMES_REFINED] = formats.tum_file(stamps_ns, poses)
             self._map = DenseMap()
             like = self._history.keyframes.items[0]
             for depth_map in refined.depth_maps(self._folder.path, like, self._scale_sigmas, poses):
                 self._map.add(depth_map)
-            self._write_map(self._folder.rewrite)
-        for name, content in files.items():
-            self._folder.write(name, content)
-        return self._conclude(summary, truth, refined, self._folder.rewrite)
+            mesh = self._map.mesh()
+            map_files = _map_files(mesh)
+        with self._folder.revise(replaced=[*map_files, *_CLOSING_FILES], added=list(pose_files)) as draft:
+            for name, content in (pose_files | map_files).items():
+                folder.write_whole(draft / name, content)
+            return self._conclude(draft, summary, truth, mesh, refined)
+
+    def note_interrupted_refining(self) -> None:
+        """Say so in the summary, unless the refined files are already in place."""
+        path = self._folder.path / folder.SUMMARY
+        fields = json.loads(path.read_bytes()) if path.exists() else {}
+        if fields.get("refined") == {"status": "unfinished"}:
+            folder.write_whole(path, formats.json_file(fields | {"refined": {"status": "interrupted"}}))
 
     def _conclude(
-        self,
-        summary: RunSummary,
-        truth: Path | str | None,
-        refined: Refined | None,
-        write: Callable[[str, bytes], Path],
+        self, out: Path, summary: RunSummary, truth: Path | str | None, mesh: Mesh | None, refined: Refined | None
     ) -> RunOutcome:
+        """Score what `out` holds, and write the closing files there."""
         history = self._history
-        comparison, summary = self._score(truth, summary)
-        content = Content(summary=summary, history=history, mesh=self._mesh, comparison=comparison, refined=refined)
-        report = write(folder.REPORT, render_report(content))
+        comparison, summary = self._score(out, truth, summary)
+        content = Content(summary=summary, history=history, mesh=mesh, comparison=comparison, refined=refined)
+        folder.write_whole(out / folder.REPORT, render_report(content))
         scores = comparison.scores if comparison else None
-        write(folder.SUMMARY, formats.json_file(summary_fields(summary, history, self._mesh, scores)))
+        folder.write_whole(out / folder.SUMMARY, formats.json_file(summary_fields(summary, history, mesh, scores)))
         return RunOutcome(
             poses=history.poses,
             depth_maps=history.keyframes.count,
-            map_points=len(self._mesh.positions) if self._mesh else 0,
-            mesh_triangles=len(self._mesh.triangles) if self._mesh else 0,
+            map_points=len(mesh.positions) if mesh else 0,
+            mesh_triangles=len(mesh.triangles) if mesh else 0,
             distance_m=history.distance_m,
             scores=scores,
-            report=report,
+            report=self._folder.path / folder.REPORT,
         )
 
     def _begin(self, first: Estimate) -> folder.LineFile:
@@ -191,16 +204,15 @@ class RunWriter:
         if self._view is not None:
             self._view.show_keyframe(depth_map, self._map)
 
-    def _write_map(self, write: Callable[[str, bytes], Path]) -> Mesh:
-        self._mesh = self._map.mesh()
-        write(folder.MAP, formats.cloud_file(self._mesh))
-        write(folder.MESH, formats.mesh_file(self._mesh))
-        return self._mesh
-
-    def _score(self, truth: Path | str | None, summary: RunSummary) -> tuple[Comparison | None, RunSummary]:
+    def _score(self, out: Path, truth: Path | str | None, summary: RunSummary) -> tuple[Comparison | None, RunSummary]:
         try:
-            return None if truth is None else compare_with_truth(self._folder.path, Path(truth), self._history), summary
+            return None if truth is None else compare_with_truth(out, Path(truth), self._history), summary
         except Exception as error:  # Whatever is wrong with the ground truth, it must not cost the run.
-            warning = f"The run is complete, but could not be scored. {error}"
+            cause = str(error).replace(str(out), str(self._folder.path))
+            warning = f"The run is complete, but could not be scored. {cause}"
             logger.warning("%s", warning)
             return None, replace(summary, warnings=(*summary.warnings, warning))
+
+
+def _map_files(mesh: Mesh) -> dict[str, bytes]:
+    return {folder.MAP: formats.cloud_file(mesh), folder.MESH: formats.mesh_file(mesh)}
