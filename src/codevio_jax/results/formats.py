@@ -12,6 +12,7 @@ import numpy as np
 from codevio_jax.calibration import Camera
 from codevio_jax.estimates import DepthMap
 from codevio_jax.mapping import Mesh
+from codevio_jax.results.png import grey_png
 
 FORMAT_VERSION = 1
 
@@ -22,8 +23,6 @@ _PLY_PROPERTIES = {
     "sigma": "float",
 }
 _PLY_FACE = np.dtype([("count", "u1"), ("vertex_indices", "<i4", 3)])
-# Compressing a keyframe would halve its files, but take longer than fusing it.
-_UNCOMPRESSED = (cv2.IMWRITE_PNG_COMPRESSION, 0, cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE)
 _JPEG_QUALITY = (cv2.IMWRITE_JPEG_QUALITY, 95)
 
 
@@ -68,7 +67,7 @@ def keyframe_files(depth_map: DepthMap, keep_zero_code: bool) -> Iterator[tuple[
     seen = depth_map.depth > 0
     pictures = {subfolder: _millimetres(metres, seen) for subfolder, metres in maps.items()}
     for subfolder, picture in (pictures | {"images": depth_map.image}).items():
-        yield f"{subfolder}/{depth_map.time_ns}.png", cv2.imencode(".png", picture, _UNCOMPRESSED)[1].tobytes()
+        yield f"{subfolder}/{depth_map.time_ns}.png", grey_png(picture)
     if depth_map.colour is not None:
         bgr = cv2.cvtColor(depth_map.colour, cv2.COLOR_RGB2BGR)
         yield f"colour/{depth_map.time_ns}.jpg", cv2.imencode(".jpg", bgr, _JPEG_QUALITY)[1].tobytes()
