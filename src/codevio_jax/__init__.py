@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from codevio_jax import forks  # noqa: F401 (it has to be there before a fork, to see it)
+
 if TYPE_CHECKING:
     from codevio_jax.calibration import Calibration, Camera, ImuNoise
     from codevio_jax.depth import complete_depth

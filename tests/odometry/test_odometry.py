@@ -1,6 +1,7 @@
 """The push interface: what it gives, what it refuses, and what must not change its results."""
 
 import gc
+import multiprocessing
 import tracemalloc
 from dataclasses import replace
 from itertools import pairwise
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 from odometry.flights import Image, finish, push, run, tour
 
-from codevio_jax import Config, InputError, Odometry, Status
+from codevio_jax import Config, EstimatorError, InputError, Odometry, Status
 from codevio_jax.odometry import DepthConfig
 
 SECONDS = 4.5
@@ -198,15 +199,58 @@ def test_memory_is_bounded_while_one_sensor_is_silent(clip, caplog):
     assert caplog.text.count("Dropping the oldest images") == 1
 
 
-def test_frames_make_no_implicit_transfer_and_compile_nothing(clip, plain, caplog):
+def test_only_each_images_own_inputs_go_to_the_device_and_nothing_compiles(clip, plain, caplog, capfd, monkeypatch):
+    """The runtime lifts the guard around its calls, which saves a dispatch. Here XLA logs what passes there."""
     odometry = Odometry(clip.flight.stated_calibration)
-    with jax.transfer_guard("disallow"), jax.log_compiles():
+    guard = jax.transfer_guard
+    call = jax.stages.Compiled.__call__
+    sent = []
+
+    def watched_call(program, *arguments):
+        sent.extend([leaf for leaf in jax.tree.leaves(arguments) if not isinstance(leaf, jax.Array)])
+        return call(program, *arguments)
+
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", watched_call)
+    monkeypatch.setattr(jax, "transfer_guard", lambda level: guard("log"))
+    jax.config.update("jax_transfer_guard", "disallow")  # A `with` would not reach the network's threads.
+    jax.config.update("jax_log_compiles", True)
+    try:
         guarded = finish(clip, odometry, push(odometry, clip.samples()))
-        assert "Compiling" not in caplog.text
-        with pytest.raises(Exception, match="Disallowed host-to-device transfer"):
-            jax.jit(lambda x: x + 1)(np.ones(3))
+    finally:
+        jax.config.update("jax_transfer_guard", "allow")
+        jax.config.update("jax_log_compiles", False)
+    assert "Compiling" not in caplog.text and not jax.config.jax_enable_x64
     assert_same(guarded, plain)
-    assert not jax.config.jax_enable_x64
+
+    assert capfd.readouterr().err.count("host-to-device transfer") == len(sent)
+    to_filter = [array for array in sent if array.dtype == np.float64]
+    # One vector a step, far smaller than the covariance; and a few arrays a keyframe, far fewer than the weights.
+    assert len(guarded.estimates) <= len(to_filter) < 1.5 * len(clip.images)
+    assert all(array.ndim == 1 and array.size < 20_000 for array in to_filter)
+    assert 0 < len(sent) - len(to_filter) <= 16 * len(guarded.depth_maps)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_is_told_to_spawn_and_the_parent_goes_on(clip):
+    odometry = Odometry(clip.flight.stated_calibration)
+    push(odometry, clip.until(1.0).samples())
+    uses = (
+        lambda: Odometry(clip.flight.stated_calibration),
+        lambda: odometry.add_image(*clip.images[-1]),
+        odometry.latest_depth,
+        odometry.finish,
+    )
+
+    def use_each():
+        for use in uses:
+            with pytest.raises(EstimatorError, match="spawn"):
+                use()
+
+    child = multiprocessing.get_context("fork").Process(target=use_each)
+    child.start()
+    child.join(timeout=120)
+    child.kill()
+    assert child.exitcode == 0 and odometry.finish()
 
 
 def test_the_jacobians_method_changes_neither_trajectory_nor_depth(clip, plain):

@@ -13,6 +13,7 @@ from codevio_jax.depth.config import DEFAULT_POINT_SIGMA, MAP_SIZE, MAX_POINTS
 from codevio_jax.depth.network import Network, condition, decode
 from codevio_jax.depth.weights import load_network
 from codevio_jax.errors import InputError
+from codevio_jax.forks import refuse_if_forked
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ def complete_depth(
 
     Points that are not finite, not positive or outside the image are dropped with a warning.
     """
+    refuse_if_forked()
     image = _checked_image(image)
     height, width = image.shape[:2]
     points = _usable(_point_table(pixels, depths, sigmas), width, height)

@@ -15,6 +15,7 @@ from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap, Estimate, Event, Status
 from codevio_jax.findings import Finding, Trust, trust_of, weighed
+from codevio_jax.forks import refuse_if_forked
 from codevio_jax.geometry.host_rotations import best_rotation, pose_matrix
 from codevio_jax.odometry.config import Config
 from codevio_jax.odometry.loop import ImageLoop, Recorder
@@ -48,6 +49,7 @@ class Odometry:
         _recorder: Recorder | None = None,
     ) -> None:
         """Times in messages count from `first_image_ns`, which is by default the stamp of the first image given."""
+        refuse_if_forked()
         config = config or Config()
         self._camera = calibration.camera
         self._log = FindingLog()
@@ -110,6 +112,7 @@ class Odometry:
 
     def add_image(self, time_ns: int, image: ArrayLike) -> list[Estimate]:
         """uint8 (H, W) grey or (H, W, 3) RGB. Gives the estimates that became ready, oldest first."""
+        refuse_if_forked()
         time_ns = self._checked_stamp(time_ns, "image")
         image = self._checked_image(image)
         has_colour = image.ndim == 3
@@ -139,12 +142,14 @@ class Odometry:
 
         None before the first keyframe, while tracking is lost, and without depth. Asking changes no result.
         """
+        refuse_if_forked()
         return self._loop.latest_depth()
 
     def finish(self) -> list[Estimate]:
         """The remaining estimates. If keyframes were still in the window, a last `FINISHED` one carries their maps."""
         if self.status == Status.FINISHED:
             return []
+        refuse_if_forked()
         self._imu_stream.finish()
         estimates = self._process(_FINAL_REACH_S)
         if len(self._images) > 1:
