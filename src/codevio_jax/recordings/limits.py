@@ -7,6 +7,8 @@ MAX_ROWS = 100_000_000
 """More than a day at 1,000 Hz."""
 MAX_TABLE_BYTES = 16 * 2**30
 MAX_LINE_CHARACTERS = 65_536
+MAX_ZERO_BYTES = 64 * 2**20
+"""In a table. A logger that loses power leaves some."""
 MAX_ROWS_SORTED_WHOLE = 2_000_000
 """A table in no order at all has to be held in memory."""
 

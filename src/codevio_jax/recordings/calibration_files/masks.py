@@ -6,7 +6,8 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.samples.images import JPEG_START, UnreadableImageError, decode_image, read_image_file
+from codevio_jax.recordings.samples.image_headers import JPEG_START
+from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image, read_image_file
 from codevio_jax.text_files import AnyPath
 
 _LOGGER = logging.getLogger(__name__)

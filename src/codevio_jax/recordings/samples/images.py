@@ -1,6 +1,5 @@
 """Any image that a recording may hold, to 8 bits."""
 
-import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -8,11 +7,9 @@ import cv2
 import numpy as np
 
 from codevio_jax.recordings import limits
+from codevio_jax.recordings.samples.image_headers import JPEG_START, stated_size
 from codevio_jax.text_files import READ_ERRORS, AnyPath, size_in_bytes
 
-JPEG_START = b"\xff\xd8"
-_PNG_START = b"\x89PNG\r\n\x1a\n"
-_JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _SENSOR_BITS = (8, 10, 12, 14, 16)
 _NARROW_SHARE = 0.25
 _HEADROOM = 1.5
@@ -36,7 +33,7 @@ def read_image_file(path: AnyPath) -> bytes:
 def decode_image(data: bytes, colour: bool = False) -> np.ndarray:
     """A file's content as grey, or RGB, of 8 or 16 bits, as the sensor saw it: an orientation tag is not applied."""
     is_jpeg = data.startswith(JPEG_START)
-    refuse_if_huge(*_stated_size(data))
+    refuse_if_huge(*stated_size(data))
     flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg and not colour else cv2.IMREAD_UNCHANGED
     try:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), flags) if data else None
@@ -95,16 +92,3 @@ def _band(image: np.ndarray) -> tuple[float, float]:
     """The darkest and the brightest value, but for a few dead or hot pixels."""
     low, high = np.quantile(image[::2, ::2], [0.001, 0.999], method="nearest")
     return float(low), float(high)
-
-
-def _stated_size(data: bytes) -> tuple[int, int]:
-    """Width and height without decoding, in the two formats where a small file can hold a huge image."""
-    if data.startswith(_PNG_START) and len(data) >= 24:
-        return struct.unpack_from(">II", data, 16)
-    position = 2
-    while data.startswith(JPEG_START) and position + 9 <= len(data) and data[position] == 0xFF:
-        marker, length, _, height, width = struct.unpack_from(">BHBHH", data, position + 1)
-        if marker in _JPEG_FRAME_MARKERS:
-            return width, height
-        position += 1 if marker == 0xFF else 2 + length
-    return 0, 0

@@ -1,12 +1,14 @@
 """A text table of stamped rows, read as a stream however it was saved."""
 
 import math
+import os
 import re
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from decimal import Decimal
 from itertools import islice
 from operator import itemgetter
+from pathlib import Path
 
 import numpy as np
 
@@ -114,13 +116,18 @@ class Table:
     def _lines(self) -> Generator[tuple[int, str], None, None]:
         with open_text(self.path) as stream:
             _refuse_if_huge(self.path)
+            zeros = 0
             for number in range(1, limits.MAX_ROWS + 2):
                 line = stream.readline(limits.MAX_LINE_CHARACTERS)
                 if not line:
                     return
-                if len(line) == limits.MAX_LINE_CHARACTERS and line.count("\0") < len(line) // 2:
-                    cause = f"longer than the limit of {limits.MAX_LINE_CHARACTERS:,} characters"
-                    raise InputError(f"{self.place(number)}: {cause}. Is this a text table?")
+                if len(line) == limits.MAX_LINE_CHARACTERS:
+                    if line.count("\0") < len(line) // 2:
+                        cause = f"longer than the limit of {limits.MAX_LINE_CHARACTERS:,} characters"
+                        raise InputError(f"{self.place(number)}: {cause}. Is this a text table?")
+                    if (zeros := zeros + len(line)) > limits.MAX_ZERO_BYTES:
+                        raise _too_many_zeros(self.path)
+                    line = line.strip("\0")
                 yield number, line.rstrip("\n").lstrip("\ufeff")
         raise InputError(f"{self.path}: more than the limit of {limits.MAX_ROWS:,} rows. Split the recording.")
 
@@ -149,6 +156,20 @@ def _refuse_if_huge(path: AnyPath) -> None:
     if (size := size_in_bytes(path)) > limits.MAX_TABLE_BYTES:
         limit = f"{limits.MAX_TABLE_BYTES / 2**30:.0f} GiB"
         raise InputError(f"{path}: {size / 2**30:.0f} GiB is over the limit of {limit}. Split the recording.")
+    if size > limits.MAX_ZERO_BYTES and isinstance(path, Path) and _is_padded(path):
+        raise _too_many_zeros(path)
+
+
+def _is_padded(path: Path) -> bool:
+    """Whether it ends in too many zero bytes, which a run would otherwise meet only after all its work."""
+    with path.open("rb") as stream:
+        stream.seek(-limits.MAX_ZERO_BYTES, os.SEEK_END)
+        return all(piece.count(0) == len(piece) for piece in iter(lambda: stream.read(2**16), b""))
+
+
+def _too_many_zeros(path: AnyPath) -> InputError:
+    cause = f"holds more than the limit of {limits.MAX_ZERO_BYTES // 2**20} MiB of zero bytes"
+    return InputError(f"{path}: {cause}. Copy it again, or remove them, as `tr -d '\\000' <OLD >NEW` does.")
 
 
 def _with_fraction(seconds: int | Decimal, cells: list[str], fraction: Fraction) -> int | Decimal | None:
