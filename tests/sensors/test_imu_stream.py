@@ -135,3 +135,12 @@ def test_the_noise_rises_to_what_the_filter_finds_and_no_further():
             time_s, NoiseEvidence(found=expected * (np.array([0.5, 3.0]) / noise.factors) ** 2, expected=expected)
         )
     assert noise.factors == pytest.approx([1, 3], rel=0.05)
+
+
+@pytest.mark.parametrize("jitter_ns", [0, 20_000])
+def test_a_steady_imu_at_the_highest_rate_keeps_its_stamps(jitter_ns):
+    rng = np.random.default_rng(0)
+    times_ns = np.arange(3000) * 100_000 + rng.integers(-jitter_ns, jitter_ns + 1, 3000)
+    gyro, accel = rng.normal([[[0, 0, 0]], [[0, 0, 9.8]]], 0.02, (2, 3000, 3))
+    history, findings = streamed((times_ns, gyro, accel), 0)
+    assert findings == [] and np.array_equal(history.around(-1, 1)[0], times_ns / 1e9)

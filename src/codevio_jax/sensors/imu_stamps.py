@@ -19,7 +19,7 @@ _REBUILT = Kind(
     "{count:,} IMU stamps came in bursts, out of order or twice, and were moved by up to {size:.0f} ms to even "
     "spacing. For the best result, log the sensor's own stamps.",
 )
-_SHORTEST_PERIOD_S = 1e-4
+_SHORTEST_PERIOD_S = 5e-5  # half that of the fastest IMU that is read, whose stamps may be rounded or jitter
 _CROWDED_SHARE = 1 / 3  # of the period: a stamp this near to the one before is not the sensor's own
 _DROPOUT_PERIODS = 3.0
 _LOST_BURST_PERIODS, _LEAST_BURST = 1.8, 8  # one burst that is lost doubles the spacing
