@@ -1,5 +1,7 @@
 """The images' stamps are moved to the IMU's clock where the motion shows the offset, and only there."""
 
+import logging
+
 import numpy as np
 import pytest
 from recordings.made_up import START_NS, content_of
@@ -26,6 +28,14 @@ def test_an_offset_of_any_size_is_found_without_lens_or_mounting(tmp_path, start
 
     video, imu = saved(tmp_path, turning_rig(angles_at, imu_from_s=imu_from_s, focal_px=focal_px), start_ns)
     assert abs(open_source(video, Choices(imu=imu)).streams.first_image_ns - start_ns) < 15e6
+
+
+def test_the_printed_offset_is_the_one_that_is_used(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "codevio_jax")
+    video, imu = saved(tmp_path, turning_rig(uneven, seconds=5), 20 * 10**9)
+    streams = open_source(video, Choices(imu=imu)).streams
+    used_s = (streams.first_image_ns - next(streams.imu_blocks()).times_ns[0]) / 1e9
+    assert f"it starts {used_s:.3f} s after the IMU" in caplog.text
 
 
 def test_the_calibrations_offset_counts_towards_it_and_stamps_that_agree_are_kept(tmp_path, calib):

@@ -72,7 +72,8 @@ def clock_shift_ns(streams: Streams) -> int:
     shift_ns = match.offset_ns - streams.offset_ns
     if abs(shift_ns) < _AGREEING_NS:
         return 0
-    start_s = (streams.first_image_ns + match.offset_ns - int(gyro.times_ns[0])) / 1e9
+    first_imu_ns = int(next(streams.imu_blocks()).times_ns[0])
+    start_s = (streams.first_image_ns + match.offset_ns - first_imu_ns) / 1e9
     _LOGGER.info(
         "%s: by its rotation, it starts %.3f s %s the IMU (correlation %.2f). Its stamps are moved to the IMU's clock.",
         streams.images.name,
