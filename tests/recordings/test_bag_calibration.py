@@ -119,20 +119,49 @@ def test_what_a_bag_lacks_is_named(tmp_path, extras, message):
         open_recording(bag_with(tmp_path, extras))
 
 
-def test_a_bag_from_realsenses_own_recorder(tmp_path):
-    """Its transforms take points of the depth camera to each stream. Every frame_id is a version number."""
-    color, depth, gyro, accel = (f"/device_0/sensor_{name}_0" for name in ("1/Color", "0/Depth", "2/Gyro", "2/Accel"))
-    imu_from_depth = BASE_FROM_IMU
-    messages = [camera_info(f"{color}/info/camera_info", distortion_model="Inverse Brown Conrady")]
-    for stream, matrix in ((gyro, imu_from_depth), (color, np.linalg.inv(IMU_FROM_CAMERA) @ imu_from_depth)):
-        messages.append((f"{stream}/tf/0", 0, 1, "geometry_msgs/msg/Transform", transform(matrix)))
+COLOR, DEPTH, GYRO, ACCEL = (f"/device_0/sensor_{name}_0" for name in ("1/Color", "0/Depth", "2/Gyro", "2/Accel"))
+STREAM_FROM_DEPTH = {GYRO: BASE_FROM_IMU, COLOR: np.linalg.inv(IMU_FROM_CAMERA) @ BASE_FROM_IMU}
+
+
+def realsense_streams():
     for _, stamp_ns, arrival_ns, name, fields in messages_of(make_content(0.3)):
         if name == "Imu":
-            parts = {f"{gyro}/imu/data": fields * [1, 1, 1, 0, 0, 0], f"{accel}/imu/data": fields * [0, 0, 0, 1, 1, 1]}
+            parts = {f"{GYRO}/imu/data": fields * [1, 1, 1, 0, 0, 0], f"{ACCEL}/imu/data": fields * [0, 0, 0, 1, 1, 1]}
         else:
-            parts = dict.fromkeys((f"{color}/image/data", f"{depth}/image/data"), fields)
-        messages += [(topic, stamp_ns, arrival_ns, name, part) for topic, part in parts.items()]
-    recording = open_recording(write_bag(tmp_path / "a.bag", "ros1-lz4", messages, trailing=bytes(4)))
+            parts = dict.fromkeys((f"{COLOR}/image/data", f"{DEPTH}/image/data"), fields)
+        yield from ((topic, stamp_ns, arrival_ns, name, part) for topic, part in parts.items())
+
+
+def test_a_bag_from_realsenses_own_recorder(tmp_path):
+    """Its transforms take points of the depth camera to each stream. Every frame_id is a version number."""
+    messages = [camera_info(f"{COLOR}/info/camera_info", distortion_model="Inverse Brown Conrady")]
+    for stream, matrix in STREAM_FROM_DEPTH.items():
+        messages.append((f"{stream}/tf/0", 0, 1, "geometry_msgs/msg/Transform", transform(matrix)))
+    path = write_bag(tmp_path / "a.bag", "ros1-lz4", [*messages, *realsense_streams()], trailing=bytes(4))
+    recording = open_recording(path)
     check_recording(recording)
     assert recording.calibration.camera.intrinsics == LENS
     assert recording.calibration.imu_from_camera == pytest.approx(IMU_FROM_CAMERA)
+
+
+def test_a_db3_from_realsenses_own_recorder(tmp_path):
+    """Its calibration is text, with rotations column by column, stamped with the least time that there is."""
+
+    def numbers(values):
+        return ",".join(f"{value:f}" for value in np.ravel(values))
+
+    def db3(name, lens):
+        texts = {f"{COLOR}/camera_info": lens} | {
+            f"{stream}/tf/ref_0": f"rotation={numbers(matrix[:3, :3].T)};translation={numbers(matrix[:3, 3])}"
+            for stream, matrix in STREAM_FROM_DEPTH.items()
+        }
+        messages = [(topic, 0, -(2**63), "std_msgs/msg/String", {"data": text}) for topic, text in texts.items()]
+        return next(write_bag(tmp_path / name, "sqlite", [*messages, *realsense_streams()]).glob("*.db3"))
+
+    lens = f"width=64;height=48;fx=50;ppx=31.5;fy=51;ppy=23.5;model=Inverse Brown Conrady;coeffs={numbers(LENS[4:])}"
+    recording = open_recording(db3("sound", lens))
+    check_recording(recording)
+    assert recording.calibration.camera.intrinsics == LENS
+    assert recording.calibration.imu_from_camera == pytest.approx(IMU_FROM_CAMERA, abs=1e-5)
+    with pytest.raises(InputError, match="Color_0/camera_info: has no fy"):
+        open_recording(db3("damaged", lens.replace("fy=51;", "")))

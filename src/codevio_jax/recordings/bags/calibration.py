@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from codevio_jax.geometry.host_rotations import pose_matrix
+from codevio_jax.recordings.bags import realsense
 from codevio_jax.recordings.bags.bag import Bag, printable
 from codevio_jax.recordings.bags.topics import is_rectified, of_types
 from codevio_jax.recordings.calibration_files import parts
@@ -21,8 +22,6 @@ _LOGGER = logging.getLogger(__name__)
 _CAMERA_INFO = ("sensor_msgs/msg/CameraInfo",)
 _TREES = ("tf2_msgs/msg/TFMessage",)
 _TRANSFORM = ("geometry_msgs/msg/Transform",)
-_REALSENSE_STREAM = re.compile(r"(?P<stream>(?P<device>/device_\d+)/sensor_\d+/\w+)")
-_REALSENSE_TF = re.compile(_REALSENSE_STREAM.pattern + r"(?P<reference>/tf/\d+)")
 
 
 class BagCalibration(OwnCalibration):
@@ -32,6 +31,10 @@ class BagCalibration(OwnCalibration):
         self._imu_topic = imu_topic
 
     def lens(self) -> Lens | None:
+        if self._info_topic in of_types(self._bag, realsense.TEXT) and (text := self._bag.first(self._info_topic)):
+            root = realsense.fields_of(self._bag, self._info_topic, text)
+            _LOGGER.info("%s: the lens is taken from there.", root.place)
+            return realsense.lens_of(root)
         if (info := self._info) is None:
             return None
         fields = {
@@ -67,9 +70,10 @@ class BagCalibration(OwnCalibration):
 
     @cached_property
     def _info_topic(self) -> str:
-        """It lies beside the image's topic. RealSense's recorder puts it one level down."""
-        if stream := _REALSENSE_STREAM.match(self._image_topic):
-            return f"{stream[0]}/info/camera_info"
+        """It lies beside the image's topic. RealSense's recorder puts it under the stream's."""
+        if stream := realsense.STREAM.match(self._image_topic):
+            in_db3 = f"{stream[0]}/camera_info"
+            return in_db3 if in_db3 in self._bag.topics else f"{stream[0]}/info/camera_info"
         return re.sub(r"[^/]*(/compressed)?$", "camera_info", self._image_topic, count=1)
 
     @cached_property
@@ -82,16 +86,19 @@ class BagCalibration(OwnCalibration):
         return self._frame(self._image_topic) or _frame_of(self._info), self._frame(self._imu_topic)
 
     def _frame(self, topic: str) -> str:
-        stream = _REALSENSE_STREAM.match(topic)
+        stream = realsense.STREAM.match(topic)
         return stream[0] if stream else _frame_of(self._bag.first(topic))
 
     def _links(self) -> Iterator[tuple[str, dict[str, Link]]]:
         """Message by message, since the last may lie at the bag's end."""
-        for topic in of_types(self._bag, _TRANSFORM):
-            # RealSense's recorder: STREAM/tf/N takes points of the device's Nth reference frame to the stream's.
-            if (found := _REALSENSE_TF.fullmatch(topic)) and (message := self._bag.first(topic)):
-                reference = found["device"] + found["reference"]
-                yield topic, {found["stream"]: Link(reference, parts.inverted(_matrix_of(message)))}
+        for topic in of_types(self._bag, _TRANSFORM + realsense.TEXT):
+            found = realsense.EXTRINSICS.fullmatch(topic)
+            if found and found["stream"] in self._frames and (message := self._bag.first(topic)):
+                if self._bag.topics[topic].type in realsense.TEXT:
+                    matrix = realsense.stream_from_reference(realsense.fields_of(self._bag, topic, message))
+                else:
+                    matrix = _matrix_of(message)
+                yield topic, {found["stream"]: Link(found["device"] + found["reference"], parts.inverted(matrix))}
         for topic in of_types(self._bag, _TREES):
             for message in self._bag.contents(topic) if topic.endswith("tf_static") else ():
                 links = {
@@ -125,7 +132,7 @@ class BagCalibration(OwnCalibration):
 
     def _announce(self, camera: str, imu: str) -> None:
         taken = f"{self._bag.path}: the transform from {printable(camera)} to {printable(imu)} is taken from the bag"
-        if "optical" in camera.lower() or _REALSENSE_STREAM.match(camera):
+        if "optical" in camera.lower() or realsense.STREAM.match(camera):
             _LOGGER.info("%s.", taken)
         else:
             doubt = "The first must be an optical frame (x right, y down, z forward), but is not named like one"
