@@ -56,8 +56,9 @@ def phyphox(word, unit):
         (("a.csv", "b.csv"), phyphox("Gyroscope", "rad/s"), phyphox("Acceleration", "m/s^2"), "{s:E},{0},{1},{2},1"),
         (("accel.csv", "gyro.csv"), "t,wx,wy,wz", "t,ax,ay,az", "{s},{0},{1},{2}"),
         (("1.txt", "2.txt"), "", "", "{ns} {0} {1} {2}"),
+        (("VID_1_gyro.csv", "VID_1_accel.csv"), "", "", "{0},{1},{2},{ns}"),
     ],
-    ids=["by name", "by header", "header before name", "by values"],
+    ids=["by name", "by header", "header before name", "by values", "OpenCamera Sensors"],
 )
 def test_a_file_for_each_sensor_in_either_order(tmp_path, caplog, names, gyro_header, accel_header, row):
     gyro = saved(tmp_path / names[0], gyro_header, row, GYRO_S, gyro_at(GYRO_S))
@@ -90,6 +91,19 @@ def test_units_in_the_headers_and_gravity_in_a_file_of_its_own(tmp_path):
 )
 def test_one_table(tmp_path, header, row):
     assert_read_right(saved(tmp_path / "a.csv", header, row, GYRO_S, np.hstack([gyro_at(GYRO_S), accel_at(GYRO_S)])))
+
+
+def test_stamps_in_seconds_are_found_in_the_last_column(tmp_path):
+    readings = np.random.default_rng(0).normal([0, 0, 0, 0, 0, 9.8], 0.1, (len(GYRO_S), 6))
+    times_ns, values = read(saved(tmp_path / "a.csv", "", "{},{},{},{},{},{},{s}", GYRO_S, readings))
+    assert times_ns == pytest.approx(GYRO_S * 1e9) and np.array_equal(values, readings)
+
+
+@pytest.mark.parametrize("other", ["seconds_elapsed", "seconds", "temperature", "Absolute (rad/s)"])
+def test_no_other_quantity_stands_in_for_a_missing_axis(tmp_path, other):
+    gyro = saved(tmp_path / "Gyroscope.csv", f"time,{other},z,y", "{ns},{s},{2},{1}", GYRO_S, gyro_at(GYRO_S))
+    with pytest.raises(InputError, match=r"Gyroscope\.csv, line 1: the header has no column for x"):
+        read(gyro, saved(tmp_path / "TotalAcceleration.csv", *SENSOR_LOGGER, ACCEL_S, accel_at(ACCEL_S)))
 
 
 def test_a_gyroflow_log_is_scaled_and_turned(tmp_path):

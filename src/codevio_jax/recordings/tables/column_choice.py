@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from codevio_jax.errors import InputError
 from codevio_jax.recordings.notices import Notices, excerpt
 from codevio_jax.recordings.tables import columns
@@ -14,6 +16,7 @@ Sample = list[list[str]]
 """The cells of some whole rows."""
 
 _NO_VALUE = re.compile(r"[+-]?(nan|inf)|n/?a|none|null|#.*|-+", re.IGNORECASE)
+_ABOVE_ANY_READING = 10**6
 _VECTOR = ("x", "y", "z")
 _COVARIANCE = ("covariance",) * 9
 _ROS2_IMU = (
@@ -58,6 +61,8 @@ def number_columns(header: list[str], sample: Sample, schema: Schema, place: str
         numeric = [i for i in numeric if i != fraction.column]
 
     names = ("time", *schema.columns)
+    if "time" not in found and len(numeric) == len(names) and _is_stamp_last(sample, numeric):
+        numeric = [numeric[-1], *numeric[:-1]]
     unnamed = [name for name in names if name not in found]
     unused = [i for i in numeric if i not in found.values()]
     if len(unnamed) == len(unused) == 1:
@@ -69,7 +74,8 @@ def number_columns(header: list[str], sample: Sample, schema: Schema, place: str
     if not is_consistent or columns.contradicts(header, {name: chosen[name] for name in unnamed}):
         raise InputError(f"{place}: {lacking(header, schema)}")
     if len(unnamed) > 1 and has_names:
-        notices.warn("unknown headers", f"{place}: unknown column names; taken to be {', '.join(names)}.")
+        in_order = ", ".join(sorted(names, key=chosen.__getitem__))
+        notices.warn("unknown headers", f"{place}: unknown column names; taken to be {in_order}.")
     return Columns(stamp=chosen["time"], values=tuple(chosen[name] for name in schema.columns), fraction=fraction)
 
 
@@ -116,6 +122,22 @@ def _counts_rows(sample: Sample, column: int) -> bool:
 def _is_numeric(sample: Sample, column: int) -> bool:
     """Not so a frame's name, or the empty margin of a sheet. A sensor that starts late leaves NaN or the like."""
     return any(parse_stamp(row[column]) is not None or _NO_VALUE.fullmatch(row[column]) for row in sample)
+
+
+def _is_stamp_last(sample: Sample, numeric: list[int]) -> bool:
+    """As OpenCamera Sensors has it. The last column is too large for a reading, or it alone advances evenly."""
+    first, last = (np.array([float(parse_stamp(row[i]) or 0) for row in sample]) for i in (numeric[0], numeric[-1]))
+    if np.median(np.abs(first)) < _ABOVE_ANY_READING < np.median(last):
+        return True
+    return _advances_evenly(last) and not _advances_evenly(first)
+
+
+def _advances_evenly(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    if len(steps) < 10:
+        return False
+    usual = np.median(steps)
+    return bool(np.mean(np.abs(steps - usual) < usual / 2) > 0.8)
 
 
 def _is_from_ros2(sample: Sample) -> bool:

@@ -59,10 +59,10 @@ _SECONDS = re.compile(r"(.*_|)(?:s|secs?|seconds?)")
 _MENTIONS = {
     "gyro": re.compile(r"gyr|angular|omega|rad_?s|rad_per|deg_?s|dps"),
     "accel": re.compile(r"(?<![a-z])acc(?!ur)|m_s_?2|m_s\u00b2|mps2"),
-    "time": re.compile(r"time|stamp"),
+    "time": re.compile(r"time|stamp|elapsed|^(milli|micro|nano)?sec(ond)?s?(_|$)"),
     "other": re.compile(
         r"(^|_)(mag|quat|orient|euler|temp|baro|press|cov|bias|grav|integral|delta|compass|heading|position)"
-        r"|(^|_)(dt|seq|id|index|count|counter|status|pos|ut|[mq][xyzw])(_|$)"
+        r"|(^|_)(dt|seq|id|index|count|counter|status|pos|ut|absolute|norm|[mq][xyzw])(_|$)"
     ),
 }
 _ANGLE = re.compile(r"roll|pitch|yaw|angle")
@@ -110,7 +110,11 @@ def contradicts(header: list[str], guessed: dict[str, int]) -> bool:
     axes = [re.findall(r"(?:^|_)([xyz])(?=_|$)", name) for name in _names(header)]
     for name, column in guessed.items():
         quantity, _, axis = name.partition(" ")
-        if column >= len(header) or quantity not in _MENTIONS:
+        if column >= len(header):
+            continue
+        if quantity not in _MENTIONS:  # a pose, or the axis of a sensor that is not named
+            if "time" in mentions[column] or (not axis and "other" in mentions[column]):
+                return True
             continue
         is_elsewhere = any(found == {quantity} for found in mentions) and quantity not in mentions[column]
         if is_elsewhere or mentions[column] - {quantity} or (axes[column] and axis not in axes[column]):

@@ -26,6 +26,9 @@ class FrameTimes:
         if len(self.rows) > 2 and (np.diff(self.rows.times_ns) == 10**9).all():
             raise InputError(f"{path}: holds frame numbers, not stamps. Give times, in a column named time.")
         self._damaged_lines = np.setdiff1d(table.lines_like_rows(), self.rows.numbers)
+        if self.names_files():
+            for line in self._damaged_lines[self._damaged_lines < table.layout.first_line][:10]:
+                notices.warn("frames without a stamp", f"{self.place(line)}: has no readable stamp. Skipped.")
         self._path = path
         self._notices = notices
 
@@ -48,4 +51,7 @@ class FrameTimes:
                 raise InputError(f"{counts}. Give one stamp for each frame, in their order.")
             self._notices.warn("spare frames", f"{counts}. They are paired from the first on.")
         is_paired = places < len(frames)
+        for frame in np.setdiff1d(np.arange(min(places[-1], len(frames))), places)[:10]:
+            cause = f"has no readable stamp for frame {frame + 1} of {source}"
+            self._notices.warn("frames without a stamp", f"{self._path}: {cause}. That frame is skipped.")
         return replace(rows[is_paired], values=frames[places[is_paired], None])
