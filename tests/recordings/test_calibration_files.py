@@ -338,7 +338,7 @@ def gyroflow(coefficients=LENS[4:], **more):
         f"image_width: 752\nimage_height: 480\ncamera_matrix: {{data: {FLAT}}}\n"
         f"distortion_model: plumb_bob\ndistortion_coefficients: {{data: {list(LENS[4:])}}}",
         f'height: 480\nwidth: 752\ndistortion_model: "plumb_bob"\nD: {list(LENS[4:])}\nK: {FLAT}\nbinning_x: 0\n---\n',
-        gyroflow(note='1/2.3" sensor, \u201cwide\u201d'),
+        gyroflow(asymmetrical=True, note='1/2.3" sensor, \u201cwide\u201d'),
     ],
     ids=["ROS file", "ROS echo", "Gyroflow"],
 )
@@ -371,6 +371,19 @@ def test_a_gyroflow_profile_gives_its_readout_and_follows_the_videos_size(folder
         read_texts(tmp_path, gyroflow(digital_lens="gopro_superview"), MOUNTING)
 
 
+def test_a_gyroflow_profile_is_centred_unless_it_is_asymmetrical(tmp_path):
+    assert read_texts(tmp_path, gyroflow(), MOUNTING).camera.intrinsics == (*LENS[:2], 376, 240, *LENS[4:])
+
+
+@pytest.mark.parametrize(
+    ("ms", "direction", "shutter"),
+    [(-15.5, "TopToBottom", (-0.0155, False)), (15.5, "LeftToRight", (0.0155, True)), (15.5, 3, (-0.0155, True))],
+)
+def test_a_gyroflow_profile_is_read_out_in_any_direction(tmp_path, ms, direction, shutter):
+    calibration = read_texts(tmp_path, gyroflow(frame_readout_time=ms, frame_readout_direction=direction), MOUNTING)
+    assert (calibration.readout_s, calibration.reads_columns) == shutter
+
+
 def distances_px(camera, matrix, coefficients):
     """From where OpenCV's own model puts the camera's rays."""
     size = np.array([camera.width, camera.height])
@@ -383,7 +396,7 @@ def distances_px(camera, matrix, coefficients):
 
 def test_a_rational_polynomial_becomes_the_nearest_lens(tmp_path):
     coefficients = [0.5, -2.6, 6e-4, -3e-4, 1.5, 0.38, -2.42, 1.43]
-    camera = read_texts(tmp_path, gyroflow(coefficients), MOUNTING).camera
+    camera = read_texts(tmp_path, gyroflow(coefficients, asymmetrical=True), MOUNTING).camera
     assert distances_px(camera, MATRIX, coefficients).mean() < 0.3
 
 

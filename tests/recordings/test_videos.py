@@ -1,6 +1,7 @@
 """A video gives each frame under its own stamp, the right way up, or a message that names what is wrong with it."""
 
 import gc
+import re
 import sys
 
 import av
@@ -253,12 +254,27 @@ def test_a_gopro_states_its_readout_time(data):
         ("frame_readout_time,15.5", 0, (0.0155, False)),
         ("frame_readout_time,15.5", 180, (-0.0155, False)),
         ("frame_readout_time,15.5\nframe_readout_direction,1", 90, (-0.0155, True)),
+        ("frame_readout_time,15.5\nframe_readout_direction,180", 0, (-0.0155, False)),
+        ("frame_readout_time,15.5\nframe_readout_direction,2", 0, (0.0155, True)),
+        ("frame_readout_time,15.5\nframe_readout_direction,270", 0, (0.0155, True)),
+        ("frame_readout_time,15.5\nframe_readout_direction,3", 0, (-0.0155, True)),
+        ("frame_readout_time,15.5\nframe_readout_direction,LeftToRight", 90, (-0.0155, False)),
+        ("frame_readout_time,15.5\nframe_readout_direction,sideways", 0, (None, False)),
         ("frame_readout_time,0.0", 0, (None, False)),
     ],
 )
-def test_a_gyroflow_log_states_the_readout_time(tmp_path, lines, rotation, shutter):
+def test_a_gyroflow_log_states_the_readout_time(tmp_path, caplog, lines, rotation, shutter):
     rows = "".join(f"{5 * row},0,0,0,0,0,1\n" for row in range(500))
     (tmp_path / "a.gcsv").write_text(f"GYROFLOW IMU LOG\n{lines}\ntscale,0.001\nt,gx,gy,gz,ax,ay,az\n{rows}")
     video = write_video(tmp_path / "a.mp4", IMAGES, rotation=rotation)
     given = open_source(video, Choices(imu=tmp_path / "a.gcsv")).given
     assert (given.readout_s, given.reads_columns) == shutter
+    assert ("is not understood" in caplog.text) == ("sideways" in lines)
+
+
+@pytest.mark.parametrize(("view", "name"), [(b"S", "SuperView"), (b"H", "HyperView"), (b"W", None), (b"L", None)])
+def test_a_gopro_that_stretches_its_image_is_warned_of(tmp_path, data, caplog, view, name):
+    video, count = re.subn(rb"(?s)(?<=VFOVc...).", view, (data / "gopro/max-heromode.mp4").read_bytes())
+    (tmp_path / "a.mp4").write_bytes(video)
+    open_source(tmp_path / "a.mp4", Choices())
+    assert count and re.findall(r"(\w+) stretches the image", caplog.text) == ([name] if name else [])

@@ -275,13 +275,14 @@ def _open_asl(path: Path, files: list[CalibrationFile], choices: Choices, clock:
 def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> _Parts:
     try:
         from codevio_jax.recordings.videos.frames import VideoImages
-        from codevio_jax.recordings.videos.gopro import GoProImu, stated_readout_s, warn_if_stabilised
+        from codevio_jax.recordings.videos.gopro import GoProImu, stated_shutter, warn_if_stabilised, warn_if_stretched
         from codevio_jax.recordings.videos.video import Video
     except ImportError:
         raise InputError(f'{path}: reading a video needs PyAV. Install it: pip install ".[video]"') from None
 
     video = Video(path, notices)
     warn_if_stabilised(path, notices)
+    warn_if_stretched(path, notices)
     images = VideoImages.of(video, Path(choices.frame_times) if choices.frame_times else None, clock, notices)
     imu_paths = choices.imu_paths
     return _Parts(
@@ -289,7 +290,7 @@ def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, cloc
         imu=open_imu(imu_paths, clock, notices) if imu_paths else GoProImu(path, notices),
         files=lambda: files,
         request=_request_without_topics(files, choices),
-        own=_NoCalibration(path, _logged_readout_s(imu_paths) or stated_readout_s(path), images),
+        own=_NoCalibration(path, _logged_shutter(imu_paths, notices) or stated_shutter(path), images),
         has_one_clock=not (imu_paths or choices.frame_times),
         frames=images,
     )
@@ -308,14 +309,14 @@ def _open_image_folder(
         imu=open_imu(imu_paths, clock, notices),
         files=lambda: read_file(path / "sensor.yaml") + files if has_own else files,
         request=_request_without_topics(files, choices),
-        own=_NoCalibration(path, _logged_readout_s(imu_paths)),
+        own=_NoCalibration(path, _logged_shutter(imu_paths, notices)),
         has_one_clock=False,
     )
 
 
-def _logged_readout_s(imu_paths: list[Path]) -> float | None:
-    log = gcsv.read_preamble(imu_paths[0]) if len(imu_paths) == 1 else None
-    return log.readout_s if log else None
+def _logged_shutter(imu_paths: list[Path], notices: Notices) -> Shutter | None:
+    log = gcsv.read_preamble(imu_paths[0], notices) if len(imu_paths) == 1 else None
+    return log.shutter if log else None
 
 
 def _request_without_topics(files: list[CalibrationFile], choices: Choices) -> Request:
@@ -373,16 +374,13 @@ class _AslCalibration(OwnCalibration):
 @dataclass(frozen=True)
 class _NoCalibration(OwnCalibration):
     path: Path
-    stored_readout_s: float | None
-    """Along the rows of the images as they are stored."""
+    stored_shutter: Shutter | None
+    """Of the images as they are stored."""
     frames: "VideoImages | None" = None
 
     def shutter(self, camera: Camera | None) -> Shutter | None:
-        if self.stored_readout_s is None:
-            return None
-        turns = self.frames.oriented(camera).quarter_turns % 4 if self.frames else 0
-        # An anticlockwise quarter turn takes the top row to the left.
-        return Shutter(self.stored_readout_s * (1 if turns < 2 else -1), reads_columns=turns % 2 == 1)
+        turns = self.frames.oriented(camera).quarter_turns if self.frames else 0
+        return self.stored_shutter.turned(turns) if self.stored_shutter else None
 
     def what_is_lacking(self, part: str) -> str:
         return f"{self.path} has no calibration of its own. "

@@ -1,9 +1,25 @@
 """Gyroflow's lens profiles."""
 
+from functools import cached_property
+
 from codevio_jax.recordings.calibration_files import parts
-from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Lens
+from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Lens, Shutter
 
 _MODELS = {"opencv_fisheye": "fisheye", "opencv_standard": "rational_polynomial"}
+
+_DIRECTIONS = (
+    ("0", "toptobottom"),
+    ("2", "270", "lefttoright"),
+    ("1", "180", "bottomtotop"),
+    ("3", "90", "righttoleft"),
+)
+"""Gyroflow's names for a readout from the top after none to three anticlockwise turns."""
+
+
+def shutter_of(readout_s: float, direction: str) -> Shutter | None:
+    """None for an unknown direction. A negative time reverses it."""
+    turns = next((i for i, names in enumerate(_DIRECTIONS) if parts.simplified(direction) in names), None)
+    return None if turns is None else Shutter(readout_s, reads_columns=False).turned(turns)
 
 
 class GyroflowFile(CalibrationFile):
@@ -24,26 +40,38 @@ class GyroflowFile(CalibrationFile):
             raise parts.unsupported_lens(self.root.get("distortion_model"), model)
         matrix = section.get("camera_matrix")
         size = self.root.get("calib_dimension")
+        pinhole = parts.pinhole_of(matrix.numbers(9).reshape(3, 3))
+        if not parts.is_on(self.root, "asymmetrical"):  # Gyroflow then takes the middle, whatever the matrix says.
+            pinhole[2:] = size.get("w").size() / 2, size.get("h").size() / 2
         lens = parts.opencv_lens(
             matrix,
             _MODELS[model],
             width=size.get("w"),
             height=size.get("h"),
-            pinhole=parts.pinhole_of(matrix.numbers(9).reshape(3, 3)),
+            pinhole=pinhole,
             coefficients=list(section.get("distortion_coeffs").numbers(4, 5, 8, 12, 14)),
         )
         return lens._replace(is_scalable=True)
 
     def readout_s(self, camera: str) -> float | None:
+        return self._shutter.readout_s if self._shutter else None
+
+    def reads_columns(self, camera: str) -> bool:
+        return self._shutter is not None and self._shutter.reads_columns
+
+    @cached_property
+    def _shutter(self) -> Shutter | None:
         if parts.is_on(self.root, "global_shutter"):
-            return 0.0
+            return Shutter(0.0, reads_columns=False)
         if not (value := self.root.find("frame_readout_time")) or not value.number():
             return None
+        readout_s = parts.checked_readout_s(value, abs(value.number()) / 1000)
         direction = parts.optional_text(self.root, "frame_readout_direction") or "TopToBottom"
-        if value.number() < 0 or direction != "TopToBottom":
-            value.warn("is not applied: only a shutter that rolls from top to bottom is modelled.")
-            return None
-        return parts.checked_readout_s(value, value.number() / 1000)
+        if value.number() < 0 and direction == "TopToBottom":  # as profiles said it before they had a direction
+            direction = "BottomToTop"
+        if (shutter := shutter_of(readout_s, direction)) is None:
+            value.warn("is not applied: its direction is unknown.")
+        return shutter
 
     def _refuse_if_warped(self) -> None:
         way_out = "Record in a mode that does not stretch the picture, or calibrate the video as it is."

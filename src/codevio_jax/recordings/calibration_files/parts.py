@@ -52,6 +52,13 @@ class Shutter(NamedTuple):
     readout_s: float
     reads_columns: bool
 
+    def turned(self, quarter_turns: int) -> "Shutter":
+        """After anticlockwise turns of the image. One takes the top to the left, and the left to the bottom."""
+        shutter = self
+        for _ in range(quarter_turns % 4):
+            shutter = Shutter(-shutter.readout_s, False) if shutter.reads_columns else Shutter(shutter.readout_s, True)
+        return shutter
+
 
 class Link(NamedTuple):
     """How one frame of a tree hangs on another."""

@@ -3,21 +3,21 @@
 import re
 from dataclasses import dataclass
 from decimal import Decimal
-from pathlib import Path
 
 import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
-from codevio_jax.recordings.notices import excerpt
+from codevio_jax.recordings.calibration_files.gyroflow import shutter_of
+from codevio_jax.recordings.calibration_files.parts import Shutter
+from codevio_jax.recordings.notices import Notices, excerpt
 from codevio_jax.recordings.samples.axes import Axes
 from codevio_jax.recordings.samples.rows import ACCEL, GYRO
 from codevio_jax.recordings.tables.numbers import parse_number, parse_stamp
-from codevio_jax.text_files import open_text
+from codevio_jax.text_files import AnyPath, open_text
 
 _KEYS = "[tga]scale|orientation|frame_readout_time|frame_readout_direction"
 _SETTING = re.compile(rf"^\W*({_KEYS})[\"'\t ,;|=]+(.*?)[\"'\t ,;|]*$", re.MULTILINE | re.IGNORECASE)
-_DIRECTIONS = {"0": 1, "toptobottom": 1, "1": -1, "bottomtotop": -1}  # The others run along the rows.
 _SIGNATURE = re.compile("(GYROFLOW|CAMERA) IMU LOG", re.IGNORECASE)
 
 
@@ -29,8 +29,8 @@ class Preamble:
     accel_scale: float
     """To g."""
     axes: Axes
-    readout_s: float | None
-    """Of the camera, negative from bottom to top."""
+    shutter: Shutter | None
+    """Of the camera's frames as they are stored."""
 
     def applied(self, values: np.ndarray) -> np.ndarray:
         gyro = self.gyro_scale * self.axes.applied(values[:, GYRO])
@@ -38,7 +38,7 @@ class Preamble:
         return np.hstack([gyro, accel])
 
 
-def read_preamble(path: Path) -> Preamble | None:
+def read_preamble(path: AnyPath, notices: Notices) -> Preamble | None:
     """None for any other table."""
     with open_text(path) as stream:
         start = stream.read(limits.MAX_LINE_CHARACTERS // 8)
@@ -56,18 +56,24 @@ def read_preamble(path: Path) -> Preamble | None:
         gyro_scale=float(scale("gscale", "1")),
         accel_scale=float(scale("ascale", "1")),
         axes=_axes(settings.get("orientation", "XYZ"), path),
-        readout_s=_readout_s(settings),
+        shutter=_shutter(settings, path, notices),
     )
 
 
-def _readout_s(settings: dict[str, str]) -> float | None:
+def _shutter(settings: dict[str, str], path: AnyPath, notices: Notices) -> Shutter | None:
     """Loggers write 0 if they do not know."""
-    sign = _DIRECTIONS.get(settings.get("frame_readout_direction", "0").lower(), 0)
-    readout_s = sign * parse_number(settings.get("frame_readout_time", "")) / 1000
-    return readout_s if 0 < abs(readout_s) <= limits.MAX_READOUT_S else None
+    readout_s = parse_number(settings.get("frame_readout_time", "0")) / 1000
+    if readout_s == 0:
+        return None
+    direction = settings.get("frame_readout_direction") or "0"
+    if abs(readout_s) <= limits.MAX_READOUT_S and (shutter := shutter_of(readout_s, direction)):
+        return shutter
+    stated = f"a readout of {excerpt(settings['frame_readout_time'])} ms in the direction {excerpt(direction)}"
+    notices.warn("unknown readouts", f"{path}: {stated} is not understood, and is not applied.")
+    return None
 
 
-def _axes(orientation: str, path: Path) -> Axes:
+def _axes(orientation: str, path: AnyPath) -> Axes:
     """For each true axis the stored column, in lower case if it is reversed."""
     if sorted(orientation.upper()) != list("XYZ"):
         raise InputError(f"{path}: the orientation {excerpt(orientation)} is not X, Y and Z in some order, as in YxZ.")

@@ -80,7 +80,7 @@ def open_imu(paths: Sequence[Path], clock: Clock, notices: Notices) -> ImuSource
     if len(paths) > 1:
         return SplitImu(_by_sensor([Table(path, columns.VECTOR, notices) for path in paths]), clock, notices)
     (path,) = paths
-    if log := gcsv.read_preamble(path):
+    if log := gcsv.read_preamble(path, notices):
         table = Table(path, columns.IMU, notices, unit_ns=log.tick_ns)
         return TableImu(table, clock, notices, units=StatedUnits(accel="g"), correct=log.applied)
     table = _table_of_both(path, notices)

@@ -8,6 +8,7 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
+from codevio_jax.recordings.calibration_files.parts import Shutter
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.samples.axes import Axes
 from codevio_jax.recordings.samples.rows import Rows, in_time_order, with_interpolated
@@ -17,6 +18,7 @@ from codevio_jax.recordings.videos.video import open_container, packets_of
 
 _SENSORS = {b"GYRO": "gyro", b"ACCL": "accelerometer"}
 _USUAL_ORDER = "ZXY"  # HERO5's, which does not state it
+_STRETCHING_VIEWS = {"S": "SuperView", "H": "HyperView"}
 _LEAST_CORRECTION = 1e-3  # of a quaternion's vector part: a tenth of a degree
 
 
@@ -103,10 +105,18 @@ def warn_if_stabilised(path: Path, notices: Notices) -> None:
         notices.warn("stabilised videos", f"{path}: {cause}. Record with stabilisation (HyperSmooth) off.")
 
 
-def stated_readout_s(path: Path) -> float | None:
+def warn_if_stretched(path: Path, notices: Notices) -> None:
+    views = (device[b"VFOV"].text() for device in gpmf.devices(container.gopro_settings(path)) if b"VFOV" in device)
+    if name := _STRETCHING_VIEWS.get(next(views, "")):
+        cause = f"{name} stretches the image towards its sides, which no lens model fits, so the poses may be wrong"
+        notices.warn("stretched videos", f"{path}: {cause}. Record with the lens set to Wide or Linear.")
+
+
+def stated_shutter(path: Path) -> Shutter | None:
     """Newer cameras have it among their settings, in milliseconds."""
     stated_ms = (gpmf.number(device, b"SROT") for device in gpmf.devices(container.gopro_settings(path)))
-    return next((ms / 1000 for ms in stated_ms if ms and 0 < ms / 1000 <= limits.MAX_READOUT_S), None)
+    readout_s = next((ms / 1000 for ms in stated_ms if ms and 0 < ms / 1000 <= limits.MAX_READOUT_S), None)
+    return None if readout_s is None else Shutter(readout_s, reads_columns=False)
 
 
 def _payloads(path: Path) -> Iterator[_Payload]:
