@@ -8,6 +8,7 @@ from recordings.made_up import content_of, write_asl
 from codevio_jax.cli._recording_options import RecordingOptions
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import open_recording
+from codevio_jax.recordings.samples.axes import Axes
 
 
 @pytest.mark.parametrize(
@@ -28,3 +29,9 @@ def test_each_true_axis_is_taken_from_the_named_column(tmp_path, content, flags)
 def test_axes_that_make_no_sense_are_refused(folder, text, cause):
     with pytest.raises(InputError, match=f"--gyro-axes.*{cause}"):
         open_recording(folder, gyro_axes=text)
+
+
+def test_two_corrections_make_one():
+    first, later = Axes.parse("-y,z,x", ""), Axes.parse("z,-x,-y", "")
+    stored = np.array([[1.0, 2.0, 3.0]])
+    assert np.array_equal(first.then(later).applied(stored), later.applied(first.applied(stored)))

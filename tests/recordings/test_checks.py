@@ -30,6 +30,7 @@ SI = ImuUnits.choose(StatedUnits(), None, None)
         (lambda imu: imu * DEGREES * G, r"--accel-unit g[\s\S]*--gyro-unit deg/s"),
         (lambda imu: imu * [1, 1, 1, 1670, 1670, 1670], "raw counts"),
         (lambda imu: imu * [1, 1, 1, 1, 0, 0], "gravity seems to have been removed"),
+        (lambda imu: imu * [1, 1, 1, 0.04, 0.04, 0.04], "its gain seems to be wrong"),
         (lambda imu: np.roll(imu, 3, axis=1), "Put the gyro first"),
     ],
 )
@@ -64,6 +65,14 @@ def test_real_imus_pass_as_they_are_and_fail_in_degrees_or_g(data):
         for factors, flag in ((DEGREES, "--gyro-unit deg/s"), (G, "--accel-unit g")):
             (fault,) = SI.faults(Rows(rows.times_ns, rows.values * factors, rows.numbers))
             assert flag in fault, path
+
+
+def test_an_accelerometer_that_reads_half_has_not_lost_gravity_but_a_runners_without_it_has(content):
+    times_ns = content.imu_times_ns
+    assert not SI.faults(Rows(times_ns, content.imu * [1, 1, 1, 0.45, 0.45, 0.45], times_ns))
+    steps = np.outer(np.sin(2 * np.pi * 2.7 * (times_ns - START_NS) / 1e9), [0, 0, 0, 2, 1, 6])
+    (fault,) = SI.faults(Rows(times_ns, content.imu * [1, 1, 1, 0, 0, 0] + steps, times_ns))
+    assert "gravity seems to have been removed" in fault
 
 
 def test_a_hard_steady_turn_is_not_taken_for_degrees(content):

@@ -78,6 +78,15 @@ def test_units_in_the_headers_and_gravity_in_a_file_of_its_own(tmp_path):
     )
 
 
+@pytest.mark.parametrize("name", ["TotalAcceleration.csv", "Accelerometer.csv"])
+def test_gravity_is_not_added_twice(tmp_path, name):
+    assert_read_right(
+        saved(tmp_path / "Gyroscope.csv", *SENSOR_LOGGER, GYRO_S, gyro_at(GYRO_S)),
+        saved(tmp_path / name, *SENSOR_LOGGER, ACCEL_S, accel_at(ACCEL_S)),
+        saved(tmp_path / "Gravity.csv", *SENSOR_LOGGER, ACCEL_S, np.tile([1, 2, 9.5], (len(ACCEL_S), 1))),
+    )
+
+
 @pytest.mark.parametrize(
     ("header", "row"),
     [

@@ -121,7 +121,7 @@ def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, 
     [
         ("--end=2", "it has only 1."),
         ("--gyro-axes=-x,y,z", "no rigid camera turns as both"),
-        ("--accel-axes=-x,-y,-z", "Put it right with --accel-axes=-x,-y,-z"),
+        ("--accel-axes=-x,-y,-z", "Put it right with --accel-axes=x,y,z"),
     ],
 )
 def test_no_file_rather_than_a_bad_one(bare, tmp_path, capsys, option, cause):

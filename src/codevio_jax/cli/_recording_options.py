@@ -33,7 +33,7 @@ class RecordingOptions:
     mask: Annotated[Path | None, tyro.conf.arg(metavar="IMAGE")] = None
     """An image of the camera's size. The pixels where it is not black are ignored."""
     imu: Annotated[tuple[Path, ...], tyro.conf.UseAppendAction, tyro.conf.arg(metavar="FILE")] = ()
-    """The IMU's log for a video or a folder of images: one table, or repeated for each sensor. A GoPro needs none."""
+    """The IMU's log for a video or a folder of images: an app's zip or folder, a table, or one for each sensor."""
     frame_times: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None
     """A table with one stamp for each frame of a video or a folder of images. Wins over their own."""
 

@@ -38,7 +38,9 @@ def main(arguments: list[str]) -> None:
     use_compilation_cache()
     with progress_bar("Calibrating") as progress:
         outcome = calibrate(source, Config(), options.start, options.end, progress)
+    axes = source.with_accel_axes(outcome.accel_axes).choices.accel_axes
     print(outcome.text())
     out.parent.mkdir(parents=True, exist_ok=True)
     write_whole(out, outcome.file_text().encode())
-    print(f"\nWritten to {out}. Give it to `codevio run` with --calib.")
+    also = f", and --accel-axes={axes}" if outcome.accel_axes else ""
+    print(f"\nWritten to {out}. Give it to `codevio run` with --calib{also}.")

@@ -80,7 +80,7 @@ def _calibrated(source: Source, options: _Options, config: Config, writer: RunWr
         raise InputError(f"{error}\n{source.given.lack}") from None
     writer.keep_calibration(outcome.file_text())
     print(f"{outcome.text()}\n\nThis calibration is saved with the run. To use it again: --calib {path}\n")
-    return source.recording_with(outcome.calibration)
+    return source.with_accel_axes(outcome.accel_axes).recording_with(outcome.calibration)
 
 
 def run_and_summarize(job: pipeline.Job, writer: RunWriter) -> None:

@@ -1,6 +1,6 @@
 """What the tracks and the IMU show without the filter. A run and `codevio check` look with the same eyes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -48,6 +48,7 @@ _FIRST_LOOK_S, _LOOK_PERIOD_S = 2.5, 1.0
 _LEAST_BLIND_S = 0.5
 # Evidence is a sum over windows of the log ratio of two choices' misfits.
 _EVIDENCE_TO_BLAME, _EVIDENCE_PER_WINDOW, _EVIDENCE_TO_SETTLE = 4.0, 0.3, 3.0
+_SETTLING_MARGIN = 3.0  # times the evidence to blame
 _MAX_AXES_WINDOWS = 30
 _LOUD_FACTOR, _LOUD_ACCEL = 10.0, 0.08  # m / s^2 / sqrt(Hz): a well-mounted IMU on a drone stays under this
 _WINDOW_S = 3.0
@@ -111,10 +112,14 @@ class Inspector:
         elif (blind_s := now_s - self._sighted_s) >= _LEAST_BLIND_S:
             self._log.note(_BLIND, self._sighted_s, now_s, size=blind_s)
 
+    def clear_axes(self, margin: float = 1.0) -> int | None:
+        """The one choice of the accelerometer's axes that fits, once there is one. 0 is as they are read."""
+        best, second = np.argsort(self._axes_misfits)[:2]
+        leads = self._axes_misfits[second] - self._axes_misfits[best] > _EVIDENCE_TO_SETTLE
+        return int(best) if leads and (best == 0 or self._blames_axes(margin)) else None
+
     def _judge_axes(self, views: list[View], calibration: Calibration, now_s: float) -> None:
-        best, second = np.sort(self._axes_misfits)[:2]
-        is_settled = second - best > _EVIDENCE_TO_SETTLE and (self._axes_misfits[0] == best or self._blames_axes(3))
-        if not is_settled and self._axes_windows < _MAX_AXES_WINDOWS:
+        if self.clear_axes(_SETTLING_MARGIN) is None and self._axes_windows < _MAX_AXES_WINDOWS:
             try:
                 misfits = axes_misfits(views, self._imu, calibration)
             except np.linalg.LinAlgError:
@@ -140,8 +145,23 @@ class Inspection(NamedTuple):
 
 def inspect_samples(calibration: Calibration, samples: Iterable[Any]) -> Inspection:
     """Judge all of a recording's IMU samples, and track its first images."""
-    config = Config()
     log = FindingLog()
+    *_, (inspector, origin_ns) = _inspecting(calibration, samples, log)
+    return Inspection(inspector.agreement, log.findings(origin_ns))
+
+
+def clear_accel_axes(calibration: Calibration, samples: Iterable[Any]) -> str | None:
+    """As `--accel-axes` takes them, if other axes than those that are read clearly fit. Stops as soon as it is sure."""
+    for inspector, _ in _inspecting(calibration, samples, FindingLog()):
+        if inspector.clear_axes(_SETTLING_MARGIN) is not None:
+            break
+    choice = inspector.clear_axes()
+    return choice_text(choice) if choice else None
+
+
+def _inspecting(calibration: Calibration, samples: Iterable[Any], log: FindingLog) -> Iterator[tuple[Inspector, int]]:
+    """The inspector and the stamp of its time 0: after each image that is tracked, and at the end."""
+    config = Config()
     stream = ImuStream(log)
     imu = stream.history
     tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend, calibration.mask)
@@ -167,5 +187,6 @@ def inspect_samples(calibration: Calibration, samples: Iterable[Any]) -> Inspect
             recent.add(TrackedImage(image, view))
             found_s = inspector.agreement and inspector.agreement.time_offset_s
             inspector.see(view, replace(calibration, time_offset_s=found_s) if found_s else calibration)
+            yield inspector, origin_ns
     stream.finish()
-    return Inspection(inspector.agreement, log.findings(origin_ns or 0))
+    yield inspector, origin_ns or 0

@@ -91,6 +91,24 @@ def find_asl_root(path: Path) -> AnyPath:
     return roots[0]
 
 
+def is_zip(path: Path) -> bool:
+    return path.is_file() and (path.suffix.lower() == ".zip" or zipfile.is_zipfile(path))
+
+
+def files_within(path: Path) -> list[AnyPath]:
+    """Those in a folder or a zip, and in the folders near its top."""
+    try:
+        level: list[AnyPath] = [path if path.is_dir() else zipfile.Path(_open_zip(path))]
+        files: list[AnyPath] = []
+        for _ in range(_MAX_DEPTH):
+            inside = [child for folder in level for child in folder.iterdir() if not _is_litter(child.name)]
+            files += [child for child in inside if child.is_file()]
+            level = [child for child in inside if child.is_dir()][:_MAX_FOLDERS_SEARCHED]
+    except READ_ERRORS as error:
+        raise InputError(f"{path}: cannot be read ({error}). Check its permissions, or copy it again.") from None
+    return sorted(files, key=str)
+
+
 def subfolders(folder: AnyPath) -> list[str]:
     return sorted(child.name for child in folder.iterdir() if not _is_litter(child.name) and child.is_dir())
 

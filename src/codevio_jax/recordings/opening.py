@@ -20,7 +20,7 @@ from codevio_jax.recordings.calibration_files.merging import (
     merge,
 )
 from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Shutter
-from codevio_jax.recordings.checks import check_images
+from codevio_jax.recordings.checks import check_images, check_streams
 from codevio_jax.recordings.locate import (
     find_asl_root,
     find_table,
@@ -38,6 +38,7 @@ from codevio_jax.recordings.samples.sources import ImageSource, ImuSource
 from codevio_jax.recordings.samples.streams import Streams, readable, size_text
 from codevio_jax.recordings.samples.units import ImuUnits
 from codevio_jax.recordings.tables import columns, gcsv
+from codevio_jax.recordings.tables.app_exports import ImuFiles, imu_files
 from codevio_jax.recordings.tables.imu_tables import TableImu, open_imu
 from codevio_jax.recordings.tables.table import Table
 from codevio_jax.recordings.videos.synchronise import ShiftedImages, clock_shift_ns
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from codevio_jax.recordings.videos.frames import VideoImages
 
 _LOGGER = logging.getLogger(__name__)
+_AXES_SEARCH_S = 20.0
 _GIVE_CALIBRATION = f"Give one with --calib ({FORMATS})."
 
 
@@ -96,6 +98,8 @@ class _Parts(NamedTuple):
     """Of a bag's images."""
     frames: "VideoImages | None" = None
     """The images, if they may have to be turned for a lens."""
+    imu_files: ImuFiles | None = None
+    """If the IMU's log was given apart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +143,21 @@ class Source:
 
     def recording(self) -> Recording:
         """With the given calibration. Raises InputError if that lacks the lens or the transform."""
-        return self.recording_with(self.given.calibration())
+        calibration = self.given.calibration()
+        if self.parts.imu_files is None or self.choices.accel_axes is not None:
+            return self.recording_with(calibration)
+        return self.with_accel_axes(_fitting_accel_axes(self.streams, calibration)).recording_with(calibration)
+
+    def with_accel_axes(self, correction: str | None) -> "Source":
+        """`correction` is as --accel-axes takes it, for the readings as `streams` gives them."""
+        if correction is None:
+            return self
+        axes = self.streams.accel_axes.then(Axes.parse(correction, "--accel-axes"))
+        cause = "as read, the accelerometer disagrees with the motion in the images"
+        _LOGGER.warning("%s: %s. It fits with --accel-axes=%s, and is read so.", self.parts.imu.name, cause, axes)
+        corrected = replace(self, choices=replace(self.choices, accel_axes=str(axes)))
+        vars(corrected)["shift_ns"] = self.shift_ns  # The search for it is slow, and reads only the gyro.
+        return corrected
 
     def recording_with(self, calibration: Calibration) -> Recording:
         """The calibration is for `streams`."""
@@ -155,14 +173,19 @@ class Source:
     def _streams(self, camera: Camera | None, offset_s: float, shift_ns: int) -> Streams:
         images = self._images(camera)
         choices = self.choices
+        logs = self.parts.imu_files or ImuFiles([])
         if (shape := (camera.height, camera.width) if camera else _shape_of(images)) is None:
             raise InputError(f"{images.name}: no image that was tried can be read. Export or copy the images again.")
         return Streams(
             images=ShiftedImages(images, shift_ns) if shift_ns else images,
             imu=self.parts.imu,
-            units=ImuUnits.choose(self.parts.imu.stated_units, choices.gyro_unit, choices.accel_unit),
+            units=ImuUnits.choose(
+                self.parts.imu.stated_units, choices.gyro_unit, choices.accel_unit or logs.accel_unit
+            ),
             gyro_axes=Axes.parse(choices.gyro_axes, "--gyro-axes"),
-            accel_axes=Axes.parse(choices.accel_axes, "--accel-axes"),
+            accel_axes=Axes.parse(
+                logs.accel_axes if choices.accel_axes is None else choices.accel_axes, "--accel-axes"
+            ),
             image_shape=(shape[0], shape[1]),
             image_shape_place=self.given.size_place or images.name,
             offset_ns=round(offset_s * 1e9),
@@ -194,10 +217,12 @@ def open_recording(
         imu_topic: One of several IMUs: a bag's topic, or a folder such as "imu1".
         accel_unit: "m/s^2", "g" or "mg". By default what a header says, or else the first.
         gyro_unit: "rad/s" or "deg/s", likewise.
-        accel_axes: For the true x, y and z, the stored column and its sign, such as "-x,z,y".
-        gyro_axes: Likewise.
+        accel_axes: For the true x, y and z, the stored column and its sign, such as "-x,z,y". With `imu`, they
+            are by default those that the app's metadata or the motion show.
+        gyro_axes: Likewise, and by default as stored.
         mask: An image of the camera's size. The pixels where it is not black are ignored.
-        imu: For a video or a folder of images: one IMU table, or one for each sensor. A GoPro's video needs none.
+        imu: For a video or a folder of images: one IMU table, one for each sensor, or the zip or folder of a phone's
+            app. A GoPro's video needs none.
         frame_times: Likewise: a table with one stamp for each frame. It wins over the frames' own.
     """
     choices = Choices(
@@ -221,6 +246,8 @@ def open_source(path: str | Path, choices: Choices, calib: Paths = (), mask: str
     request = replace(
         parts.request, mask=None if mask is None else Path(mask), image_shape=partial(_shape_of, parts.images)
     )
+    if parts.imu_files and parts.imu_files.accel_axes and choices.accel_axes is None:
+        _LOGGER.info("%s: by its metadata it is from iOS, so the acceleration's signs are reversed.", parts.imu.name)
     given = merge(parts.files(), request, parts.own)
     return Source(recording_name(Path(path)), given, parts, choices, clock, notices)
 
@@ -284,7 +311,8 @@ def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, cloc
     warn_if_stabilised(path, notices)
     warn_if_stretched(path, notices)
     images = VideoImages.of(video, Path(choices.frame_times) if choices.frame_times else None, clock, notices)
-    imu_paths = choices.imu_paths
+    logs = imu_files(choices.imu_paths) if choices.imu_paths else None
+    imu_paths = logs.paths if logs else []
     return _Parts(
         images=images,
         imu=open_imu(imu_paths, clock, notices) if imu_paths else GoProImu(path, notices),
@@ -293,28 +321,31 @@ def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, cloc
         own=_NoCalibration(path, _logged_shutter(imu_paths, notices) or stated_shutter(path), images),
         has_one_clock=not (imu_paths or choices.frame_times),
         frames=images,
+        imu_files=logs,
     )
 
 
 def _open_image_folder(
     path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices
 ) -> _Parts:
-    if not (imu_paths := choices.imu_paths):
+    if not choices.imu_paths:
         raise InputError(f"{path}: holds only images. Give the IMU's log with --imu.")
     if not (choices.frame_times or has_stamps(path)):
         raise InputError(f"{path}: the images' names are not stamps. Give one for each with --frame-times.")
+    logs = imu_files(choices.imu_paths)
     has_own = (path / "sensor.yaml").is_file() and not merging.describes_camera(files)
     return _Parts(
         images=AslImages(path, clock, notices, Path(choices.frame_times) if choices.frame_times else None),
-        imu=open_imu(imu_paths, clock, notices),
+        imu=open_imu(logs.paths, clock, notices),
         files=lambda: read_file(path / "sensor.yaml") + files if has_own else files,
         request=_request_without_topics(files, choices),
-        own=_NoCalibration(path, _logged_shutter(imu_paths, notices)),
+        own=_NoCalibration(path, _logged_shutter(logs.paths, notices)),
         has_one_clock=False,
+        imu_files=logs,
     )
 
 
-def _logged_shutter(imu_paths: list[Path], notices: Notices) -> Shutter | None:
+def _logged_shutter(imu_paths: list[AnyPath], notices: Notices) -> Shutter | None:
     log = gcsv.read_preamble(imu_paths[0], notices) if len(imu_paths) == 1 else None
     return log.shutter if log else None
 
@@ -350,6 +381,17 @@ def _open_bag(path: Path, files: list[CalibrationFile], choices: Choices, clock:
         own=BagCalibration(bag, image_topic, imu_topics.gyro),
         topic=image_topic,
     )
+
+
+def _fitting_accel_axes(streams: Streams, calibration: Calibration) -> str | None:
+    """Other axes than those that are read, if the first seconds clearly show them."""
+    from codevio_jax.odometry.inspection import clear_accel_axes  # slow to import
+
+    try:
+        check_streams(streams)
+    except InputError:
+        return None  # It is for the run's own check to refuse, which knows --start.
+    return clear_accel_axes(calibration, streams.merged(*streams.window_ns(-1.0, _AXES_SEARCH_S)))
 
 
 def _shape_of(images: ImageSource) -> tuple[int, ...] | None:

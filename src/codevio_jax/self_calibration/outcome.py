@@ -46,6 +46,8 @@ class Outcome:
     span_s: tuple[float, float]
     """What was used, from the first image."""
     topic: str | None
+    accel_axes: str | None = None
+    """A correction that the accelerometer's readings needed. It is of the log, not of the rig, and is not saved."""
 
     @property
     def time_offset_s(self) -> float:

@@ -14,6 +14,7 @@ from codevio_jax.initialize.accel_axes import CHOICE_MATRICES, choice_text
 from codevio_jax.odometry import Config
 from codevio_jax.recordings.checks import check_streams
 from codevio_jax.recordings.opening import Source
+from codevio_jax.recordings.samples.axes import Axes
 from codevio_jax.self_calibration import turning
 from codevio_jax.self_calibration.adjustment import Adjustment, adjust, nodes_at
 from codevio_jax.self_calibration.dead_reckoning import reckon, travels_between
@@ -124,7 +125,11 @@ def _calibrate_on(
         mask=mask,
         reads_columns=given.reads_columns,
     )
-    adjustment = _adjusted(start, rough, sightings, matches, imu, config, between(*_ADJUSTING))
+    adjustment, accel_axes = _adjusted(start, rough, sightings, matches, imu, config, between(*_ADJUSTING))
+    if accel_axes and source.choices.accel_axes is not None:
+        cause = "the accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images"
+        fitting = source.streams.accel_axes.then(Axes.parse(accel_axes, "--accel-axes"))
+        raise _UnfitError(f"{cause}. Put it right with --accel-axes={fitting}")
     calibration, knowledge = settle(adjustment, has_lens=has_lens, has_mount=has_mount)
     _require_essentials(calibration.camera, knowledge)
     if lens and not has_lens:
@@ -132,7 +137,7 @@ def _calibrate_on(
     if given.imu_from_camera is not None and not has_mount:
         cause = "the given camera-to-IMU transform does not fit the motion, so it was estimated anew"
         _LOGGER.warning("%s: %s.", source.name, cause)
-    return _outcome(source, footage, adjustment, calibration, knowledge)
+    return replace(_outcome(source, footage, adjustment, calibration, knowledge), accel_axes=accel_axes)
 
 
 def _require_motion(footage: Footage) -> None:
@@ -181,8 +186,8 @@ def _adjusted(
     imu: ImuHistory,
     config: Config,
     progress: Callable[[float], None],
-) -> Adjustment:
-    """Other axes of the accelerometer are tried if dead reckoning favours them, and blamed if the smoother does too."""
+) -> tuple[Adjustment, str | None]:
+    """And the accelerometer's axes, if both dead reckoning and the smoother favour others than those that are read."""
     nodes, seen = nodes_at(sightings, rough.offset_s, imu, start.imu_noise, config)
     travels = travels_between(nodes, matches.times_s + rough.offset_s, turning.travels(rough, matches, imu))
 
@@ -205,11 +210,10 @@ def _adjusted(
         other = fitting(nodes, reckon(nodes, rough, travels).navigation)
         noise_as_read = as_read.solution.noise.accel_factor if as_read else np.inf
         if other and _BLAMING_NOISE_RATIO * other.solution.noise.accel_factor < noise_as_read:
-            cause = "the accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images"
-            raise _UnfitError(f"{cause}. Put it right with --accel-axes={choice_text(axes)}")
+            return other, choice_text(axes)
     if as_read is None:
         raise _UnfitError(_DISAGREEMENT)
-    return as_read
+    return as_read, None
 
 
 def _require_essentials(camera: Camera, knowledge: dict[Part, Knowledge]) -> None:

@@ -36,5 +36,10 @@ class Axes:
         """Vectors (N, 3) along the true axes."""
         return stored[:, self.columns] * self.signs
 
+    def then(self, later: "Axes") -> "Axes":
+        """Both in one: `later` is for the vectors that these give."""
+        signs = (sign * self.signs[column] for column, sign in zip(later.columns, later.signs, strict=True))
+        return Axes(tuple(self.columns[column] for column in later.columns), tuple(signs))
+
     def __str__(self) -> str:
         return ",".join("-" * (sign < 0) + _NAMES[i] for i, sign in zip(self.columns, self.signs, strict=True))

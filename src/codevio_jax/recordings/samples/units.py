@@ -18,6 +18,8 @@ _ACCEL_UNITS = {"m/s^2": 1.0, "g": _STANDARD_GRAVITY, "mg": _STANDARD_GRAVITY / 
 _PEAK_RAD_S = 25.0  # four turns a second
 _SUSTAINED_RAD_S = 8.0  # more than one, for half of the time
 _FULL_SCALE_DEG_S = 4000.0
+_LEAST_GAIN = 0.2
+_STEADY_SHARE = 0.2  # of the size, for its standard deviation
 _WINDOW_NS = 2 * 10**9
 _STEP_NS = 20 * 10**6
 _WINDOWS = 5
@@ -64,7 +66,7 @@ class ImuUnits:
         """Each with its way out."""
         if seem_swapped(rows):
             return [_SWAPPED]
-        accel_fault = self._accel_fault(_usual_size(rows.accel))
+        accel_fault = self._accel_fault(rows)
         gyro_fault = self.gyro_warning(rows)
         if not (accel_fault or gyro_fault) and _tumbles_only_as_radians(rows):
             gyro_fault = self._gyro_fault(rows, "but gravity does not turn with it")
@@ -82,9 +84,14 @@ class ImuUnits:
         way_out = "Pass --gyro-unit deg/s, or write [deg/s] in the header. If they are right, pass --gyro-unit rad/s."
         return f"{cause}: the rates seem to be in deg/s, not rad/s. {way_out}"
 
-    def _accel_fault(self, size: float) -> str | None:
-        """Whatever carries an IMU stays near the ground, so on average it reads gravity, plus turns and vibration."""
-        if 0.5 < size / GRAVITY < 5:
+    def _accel_fault(self, rows: Rows) -> str | None:
+        """Whatever carries an IMU stays near the ground, so on average it reads gravity, plus turns and vibration.
+
+        A gain that is merely wrong passes here. The estimator makes a finding of it.
+        """
+        size = _usual_size(rows.accel)
+        keeps_gravity = size > 0.5 * GRAVITY or lasting_size(rows.times_ns, rows.accel) > _LEAST_GAIN * GRAVITY
+        if keeps_gravity and size < 5 * GRAVITY:
             return None
         stored = size / _ACCEL_UNITS[self.accel]
         expected = f"{GRAVITY / _ACCEL_UNITS[self.accel]:.3g} {self.accel}"
@@ -92,6 +99,8 @@ class ImuUnits:
         for unit, factor in _ACCEL_UNITS.items():
             if _is_like_gravity(stored * factor):
                 return f"{cause}: it seems to be in {unit}. Pass --accel-unit {unit}, or write [{unit}] in the header."
+        if size < GRAVITY and np.linalg.norm(rows.accel, axis=1).std() < _STEADY_SHARE * size:
+            return f"{cause}, and it is as steady as gravity: its gain seems to be wrong. Convert it to m/s^2."
         if size < GRAVITY:
             return f"{cause}: gravity seems to have been removed. Record the raw accelerometer, with gravity."
         return f"{cause}: these may be raw counts. Convert them to m/s^2."
@@ -101,6 +110,12 @@ def seem_swapped(rows: Rows) -> bool:
     """Whether the accelerometer's columns, in m/s^2, stand in the gyro's place."""
     is_weak = _usual_size(rows.accel) < 0.5 * GRAVITY
     return _is_like_gravity(_usual_size(rows.gyro)) and is_weak and is_steadier(rows.gyro, rows.accel)
+
+
+def lasting_size(times_ns: np.ndarray, vectors: np.ndarray) -> float:
+    """The usual size of their mean over a second, which gravity keeps, and steps and vibration do not."""
+    _, second = np.unique((times_ns - times_ns[0]) // 10**9, return_inverse=True)
+    return _usual_size(np.column_stack([np.bincount(second, axis) / np.bincount(second) for axis in vectors.T]))
 
 
 def _usual_size(vectors: np.ndarray) -> float:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.samples.clock import Clock
 from codevio_jax.recordings.samples.rows import ACCEL, GYRO, Rows, in_time_order, with_interpolated
 from codevio_jax.recordings.samples.sources import ImuSource
-from codevio_jax.recordings.samples.units import StatedUnits, is_steadier, seem_swapped
+from codevio_jax.recordings.samples.units import StatedUnits, is_steadier, lasting_size, seem_swapped
 from codevio_jax.recordings.tables import columns, gcsv
 from codevio_jax.recordings.tables.table import Table
+from codevio_jax.text_files import AnyPath
 
 _LOGGER = logging.getLogger(__name__)
 _NAMES = {"gyro": "the gyro", "accel": "the accelerometer", "gravity": "gravity", "other": "another sensor"}
@@ -76,9 +76,13 @@ class SplitImu:
             yield replace(block, values=np.hstack([block.gyro, accel]))
 
 
-def open_imu(paths: Sequence[Path], clock: Clock, notices: Notices) -> ImuSource:
+def open_imu(paths: Sequence[AnyPath], clock: Clock, notices: Notices) -> ImuSource:
     if len(paths) > 1:
-        return SplitImu(_by_sensor([Table(path, columns.VECTOR, notices) for path in paths]), clock, notices)
+        tables = _by_sensor([Table(path, columns.VECTOR, notices) for path in paths])
+        if "gravity" in tables and _has_gravity_already(tables["accel"], tables["gravity"]):
+            gravity = tables.pop("gravity")
+            _LOGGER.info("%s: is not used, since %s has gravity already.", gravity.path, tables["accel"].path)
+        return SplitImu(tables, clock, notices)
     (path,) = paths
     if log := gcsv.read_preamble(path, notices):
         table = Table(path, columns.IMU, notices, unit_ns=log.tick_ns)
@@ -90,7 +94,16 @@ def open_imu(paths: Sequence[Path], clock: Clock, notices: Notices) -> ImuSource
     return TableImu(table, clock, notices)
 
 
-def _table_of_both(path: Path, notices: Notices) -> Table:
+def _has_gravity_already(accel: Table, gravity: Table) -> bool:
+    """By its name, which tells even in another unit, or by its values."""
+    if re.search("total|uncalibrated", accel.path.name, re.IGNORECASE):
+        return True
+    first_rows = (next(table.blocks_as_written()) for table in (accel, gravity))
+    accel_size, gravity_size = (lasting_size(rows.times_ns, rows.values) for rows in first_rows)
+    return accel_size > gravity_size / 2
+
+
+def _table_of_both(path: AnyPath, notices: Notices) -> Table:
     try:
         return Table(path, columns.IMU, notices)
     except InputError as error:
