@@ -132,6 +132,11 @@ class Source:
     def image_topic(self) -> str | None:
         return self.parts.topic
 
+    @property
+    def quarter_turns(self) -> int | None:
+        """From a video's frames as stored to those of `streams`."""
+        return self.parts.own.quarter_turns(self.given.camera)
+
     def without_lens_of_other_size(self) -> "Source":
         camera = self.given.camera
         shape = _shape_of(self._images(camera))
@@ -421,8 +426,10 @@ class _NoCalibration(OwnCalibration):
     frames: "VideoImages | None" = None
 
     def shutter(self, camera: Camera | None) -> Shutter | None:
-        turns = self.frames.oriented(camera).quarter_turns if self.frames else 0
-        return self.stored_shutter.turned(turns) if self.stored_shutter else None
+        return self.stored_shutter.turned(self.quarter_turns(camera) or 0) if self.stored_shutter else None
+
+    def quarter_turns(self, camera: Camera | None) -> int | None:
+        return self.frames.oriented(camera).quarter_turns if self.frames else None
 
     def what_is_lacking(self, part: str) -> str:
         return f"{self.path} has no calibration of its own. "

@@ -46,6 +46,8 @@ class Outcome:
     span_s: tuple[float, float]
     """What was used, from the first image."""
     topic: str | None
+    quarter_turns: int | None = None
+    """From a video's frames as stored to those that were calibrated."""
     accel_axes: str | None = None
     """A correction that the accelerometer's readings needed. It is of the log, not of the rig, and is not saved."""
 
@@ -62,6 +64,7 @@ class Outcome:
         return camchain_text(
             replace(self.calibration, time_offset_s=self.time_offset_s),
             topic=self.topic,
+            quarter_turns=self.quarter_turns,
             is_offset_lasting=not self.has_two_clocks,
             remarks=f"Written by `codevio calibrate`. After each +- stands one standard deviation.\n\n{self.text()}",
         )

@@ -260,6 +260,7 @@ def _outcome(
         observations=len(errors_px),
         span_s=((first_ns - streams.first_image_ns) / 1e9, (last_ns - streams.first_image_ns) / 1e9),
         topic=source.image_topic,
+        quarter_turns=source.quarter_turns,
     )
 
 

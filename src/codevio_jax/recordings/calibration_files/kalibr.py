@@ -11,10 +11,12 @@ from codevio_jax.recordings.calibration_files.parts import EQUIDISTANT, RADIAL_T
 from codevio_jax.text_files import AnyPath
 
 NOISE_KEYS = "gyroscope_noise_density gyroscope_random_walk accelerometer_noise_density accelerometer_random_walk"
-OWN_SECTION, FORMAT_VERSION = "codevio", 1
+OWN_SECTION, FORMAT_VERSION = "codevio", 2
 """Within a camera, where Kalibr passes over what it does not know: the readout time and the IMU's noise."""
 ONE_OFF_SHIFT = "timeshift_of_one_recording"
 """In that section: a `timeshift_cam_imu` of this value says only when one recording's two files were started."""
+ROTATION_TAG = "frames_turned_deg"
+"""In that section, from version 2 on: how far a video's frames were turned anticlockwise for this calibration."""
 
 
 class KalibrFile(CalibrationFile):
@@ -70,6 +72,14 @@ class KalibrFile(CalibrationFile):
     def reads_columns(self, camera: str) -> bool:
         own = self._own(camera)
         return own is not None and parts.is_on(own, "reads_columns")
+
+    def quarter_turns(self, camera: str) -> int | None:
+        own = self._own(camera)
+        if not own or not (value := own.find(ROTATION_TAG)):
+            return None
+        if value.number() % 90:
+            raise value.error("must be 0, 90, 180 or 270.")
+        return round(value.number() / 90) % 4
 
     def imu_intrinsics(self, imu: str | None) -> list[Value]:
         """OpenVINS' names, and then Kalibr's."""

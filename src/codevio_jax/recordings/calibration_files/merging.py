@@ -17,6 +17,7 @@ from codevio_jax.recordings.calibration_files.document import MissingFileError
 from codevio_jax.recordings.calibration_files.kalibr import NOISE_KEYS, AslFile
 from codevio_jax.recordings.calibration_files.masks import read_mask
 from codevio_jax.recordings.calibration_files.parts import NOISE_FIELDS, CalibrationFile, Lens, Shutter
+from codevio_jax.recordings.calibration_files.turned import turned_camera, turned_mounting
 from codevio_jax.text_files import AnyPath
 
 _LOGGER = logging.getLogger(__name__)
@@ -43,6 +44,10 @@ class OwnCalibration:
 
     def shutter(self, camera: Camera | None) -> Shutter | None:
         """For the images that this lens gets."""
+        return None
+
+    def quarter_turns(self, camera: Camera | None) -> int | None:
+        """From a video's frames as stored to the images that this lens gets. None if it is no video."""
         return None
 
     def what_is_lacking(self, part: str) -> str:
@@ -109,11 +114,43 @@ class _Entry(NamedTuple):
     """What this file calls it."""
 
 
+class _Turning(NamedTuple):
+    """The quarter turns from the images that the files describe to those of a video that was held another way up."""
+
+    camera: Camera | None
+    """After them."""
+    of_lens: int
+    by_file: dict[CalibrationFile, int]
+    """For the files that say which way up they are."""
+
+    @classmethod
+    def of(cls, entries: list[_Entry], camera: Camera | None, request: Request, own: OwnCalibration) -> "_Turning":
+        stated = {file: turns for file, name in entries if (turns := file.quarter_turns(name)) is not None}
+        if not stated or (upright := own.quarter_turns(None)) is None:
+            return cls(camera, 0, {})
+        lens_file = next((entry.file for entry in reversed(entries) if entry.file.has_lens()), None)
+        of_lens = 0
+        if camera and lens_file and lens_file in stated:
+            as_stored = turned_camera(camera, -stated[lens_file])
+            if request.image_shape() != (as_stored.height, as_stored.width):  # An editor has turned the frames, say.
+                return cls(camera, 0, {})
+            of_lens = upright - stated[lens_file]
+            camera = turned_camera(camera, of_lens)
+        shown = own.quarter_turns(camera) or 0
+        return cls(camera, of_lens, {file: shown - turns for file, turns in stated.items()})
+
+    def needed_by(self, file: CalibrationFile | None) -> int:
+        """A file that does not say is for the same images as the lens."""
+        return self.by_file.get(file, self.of_lens) if file else self.of_lens
+
+
 def merge(files: Files, request: Request, own: OwnCalibration) -> Given:
     name = request.camera_names[0]
     entries = _entries(files, request.camera_names)
     lens = _lens(entries, files, name, own)
     camera = _at_recorded_size(lens, request) if lens else None
+    turning = _Turning.of(entries, camera, request, own)
+    camera = turning.camera
     mounting, imu_from_camera = _mounting(entries, files, name, own)
 
     imu_files = [file for file in files if not (file is mounting and isinstance(file, AslFile) and file.is_bare())]
@@ -125,9 +162,11 @@ def merge(files: Files, request: Request, own: OwnCalibration) -> Given:
         body_from_imu = _last(own_files, lambda file: file.body_from_imu(request.imu))
     if imu_from_camera is not None and body_from_imu is not None and _is_on_body(mounting, files):
         imu_from_camera = np.linalg.inv(body_from_imu) @ imu_from_camera
+    if imu_from_camera is not None:
+        imu_from_camera = turned_mounting(imu_from_camera, turning.needed_by(mounting))
 
     _warn_of_imu_intrinsics([*own_files, *files], request.imu)
-    shutter = _last(entries, _shutter) or own.shutter(camera)
+    shutter = _last(entries, partial(_shutter, turning)) or own.shutter(camera)
     stated = {field: value for file in (*own_files, *files) for field, value in file.imu_noise(request.imu).items()}
     lack = ""
     if camera is None:
@@ -257,9 +296,11 @@ def _is_on_body(mounting: CalibrationFile | None, files: Files) -> bool:
     return mounting is not None and not any(isinstance(file, AslFile) for file in files)
 
 
-def _shutter(entry: _Entry) -> Shutter | None:
-    readout_s = entry.file.readout_s(entry.camera)
-    return None if readout_s is None else Shutter(readout_s, entry.file.reads_columns(entry.camera))
+def _shutter(turning: _Turning, entry: _Entry) -> Shutter | None:
+    if (readout_s := entry.file.readout_s(entry.camera)) is None:
+        return None
+    shutter = Shutter(readout_s, entry.file.reads_columns(entry.camera))
+    return shutter.turned(turning.needed_by(entry.file))
 
 
 def _time_offset_s(entries: list[_Entry]) -> float:

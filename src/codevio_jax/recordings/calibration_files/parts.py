@@ -105,6 +105,10 @@ class CalibrationFile:
         """Whether that readout time runs along the columns."""
         return False
 
+    def quarter_turns(self, camera: str) -> int | None:
+        """If the file is for a video: anticlockwise, from its frames as stored to the images that it describes."""
+        return None
+
     def mask(self, camera: str) -> AnyPath | None:
         return None
 
