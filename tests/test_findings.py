@@ -38,6 +38,12 @@ def test_a_suspicion_counts_only_beside_a_symptom():
     assert [item.kind for item in weighed([finding("lost", 3, 4, False), suspicion])] == ["rotation", "lost"]
 
 
+@pytest.mark.parametrize("cause", ["stabilised", "mirrored", "accel-gain", "clock-jump"])
+def test_a_cause_that_was_seen_directly_comes_before_what_the_filter_made_of_it(cause):
+    others = [finding("imu-noise", 1, 9, True), finding("lens", 0, 9, False), finding("lost", 3, 4, False)]
+    assert weighed([*others, finding(cause, 2, 9, False)])[0].kind == cause
+
+
 def test_lines_count_from_the_first_image_and_gather_a_kind():
     findings = [finding("blind", 12, 14.5, True), finding("blind", 20, 21, True), finding("jump", 30, 30, False)]
     assert finding_lines(findings, first_image_ns=10 * 10**9) == [

@@ -4,11 +4,13 @@ import enum
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-_FATAL = {"accel-axes", "transform-inverted", "diverged"}
+_FATAL = {"accel-axes", "transform-inverted", "mirrored", "diverged"}
 _SYMPTOMS = {"lost", "diverged", "uncertain", "weak-scale", "disagreement", "jump"}
 """What shows in the filter, whatever the cause."""
-_SUSPICIONS = {"rotation", "lens"}
+_SUSPICIONS = {"rotation", "lens", "stabilised"}
 """Noted as repaired, these are signs that sound rigs give too. They then count only beside a symptom."""
+_ROOT_CAUSES = {"mirrored", "stabilised", "accel-gain", "clock-jump"}
+"""These are seen directly, and make the filter suspect the IMU's noise, its bias or the calibration."""
 _AFTERMATH_NS = 2 * 10**9
 
 
@@ -60,8 +62,9 @@ def weighed(findings: Sequence[Finding]) -> list[Finding]:
     return sorted(kept, key=_rank)
 
 
-def _rank(finding: Finding) -> tuple[bool, bool, bool, int]:
-    return finding.repaired, finding.kind in _SYMPTOMS, finding.kind not in _FATAL, finding.start_ns
+def _rank(finding: Finding) -> tuple[bool, bool, bool, bool, int]:
+    kind = finding.kind
+    return finding.repaired, kind in _SYMPTOMS, kind not in _FATAL, kind not in _ROOT_CAUSES, finding.start_ns
 
 
 def finding_lines(findings: Sequence[Finding], first_image_ns: int) -> list[str]:

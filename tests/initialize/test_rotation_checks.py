@@ -6,11 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 from filter.flights import steady_flight
-from initialize.windows import imu_of, views_of
+from initialize.windows import history, imu_of, views_of
 from scipy.spatial.transform import Rotation
 
-from codevio_jax.initialize.agreement import compare_rotations
+from codevio_jax.initialize.agreement import Cause, compare_rotations
 from codevio_jax.initialize.clock import Clock
+from codevio_jax.recordings.samples.axes import Axes
+from codevio_jax.sensors.imu_history import ACCEL, GYRO
 from codevio_jax.sim import Sensors, simulate_flight
 
 REACH_S = 0.16
@@ -78,3 +80,46 @@ def test_swapped_axes_are_not_blamed_on_an_inversion():
     swapped[:3, :3] = Rotation.from_euler("x", 90, degrees=True).as_matrix() @ swapped[:3, :3]
     agreement = compare_rotations(views, imu, replace(calibration, imu_from_camera=swapped), REACH_S)
     assert "would not fit either" in agreement.warning
+
+
+@pytest.mark.parametrize(("signs", "words"), [([-1, 1, 1], "left for right"), ([1, -1, 1], "top for bottom")])
+def test_mirrored_images_are_named(signs, words):
+    views, imu, calibration = turning()
+    mirrored = [replace(view, bearings=view.bearings * signs) for view in views]
+    agreement = compare_rotations(mirrored, imu, calibration, REACH_S)
+    assert agreement.cause is Cause.MIRRORED and words in agreement.warning
+
+
+@pytest.mark.parametrize("axes", ["x,-y,z", "-x,-y,-z", "y,x,z"])
+def test_a_left_handed_gyro_is_named_with_the_axes_that_put_it_right(axes):
+    views, imu, calibration = turning()
+    times_s, readings = imu.around(0, 10)
+    left_handed = history(times_s, Axes.parse(axes, "").applied(readings[:, GYRO]), readings[:, ACCEL])
+    agreement = compare_rotations(views, left_handed, calibration, REACH_S)
+    assert agreement.cause is Cause.MIRRORED and f"--gyro-axes={axes}." in agreement.warning
+
+
+def verdict_with_shaking_gyro(shake, calibration=None):
+    """The gyro reads a shake, about the camera's axes, that the images do not show. Two looks give a verdict."""
+    views, imu, stated = turning()
+    times_s, readings = imu.around(0, 10)
+    gyro = readings[:, GYRO] + shake(times_s) @ stated.imu_from_camera[:3, :3].T
+    shaking = history(times_s, gyro, readings[:, ACCEL])
+    first = compare_rotations(views[:-10], shaking, calibration or stated, REACH_S)
+    return compare_rotations(views[10:], shaking, calibration or stated, REACH_S, first).cause
+
+
+@pytest.mark.parametrize(("sizes", "cause"), [([0.2, 0.2, 0.2], Cause.STABILISED), ([0.2, 0.2, 0], Cause.LENS_SHIFTS)])
+def test_a_stabiliser_is_named(sizes, cause):
+    assert verdict_with_shaking_gyro(lambda t: np.sin(np.outer(t, [17, 23, 20])) * sizes) is cause
+
+
+def test_a_noisy_gyro_is_not_taken_for_a_stabiliser():
+    calibration = turning()[2]
+    density = 0.02
+    noisy = replace(calibration, imu_noise=replace(calibration.imu_noise, gyro_noise=density))
+
+    def white(times_s):
+        return np.random.default_rng(0).normal(0, density / np.sqrt(times_s[1] - times_s[0]), (len(times_s), 3))
+
+    assert verdict_with_shaking_gyro(white, noisy) in (None, Cause.UNKNOWN)

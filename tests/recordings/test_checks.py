@@ -1,5 +1,6 @@
 """Each fault that stops a run is named, with its file and the way out; sound recordings pass."""
 
+import shutil
 import struct
 from itertools import islice
 
@@ -155,7 +156,20 @@ def test_the_command_says_if_the_inverse_transform_would_fit(data, tmp_path, cap
     inverse = np.linalg.inv(open_recording(flight).calibration.imu_from_camera)
     (tmp_path / "inverse.yaml").write_text(f"T_BS: {inverse.tolist()}\nsensor_type: camera\n")
     assert main(["check", str(flight), "--calib", str(tmp_path / "inverse.yaml")]) == 0
-    assert "inverse transform would fit" in capsys.readouterr().err
+    out, err = capsys.readouterr()
+    assert "inverse transform would fit" in err
+    assert "Put `transform-inverted` right first" in out and "Nothing here" not in out
+
+
+@pytest.mark.parametrize("flip", [None, 1])
+def test_the_command_names_mirrored_images_and_passes_sound_ones(data, tmp_path, capsys, flip):
+    flight = shutil.copytree(data / "euroc/V1_01_flight", tmp_path / "flight", copy_function=shutil.copyfile)
+    for path in (flight / "mav0/cam0/data").iterdir() if flip else ():
+        cv2.imwrite(str(path), cv2.flip(cv2.imread(str(path), 0), flip))
+    assert main(["check", str(flight)]) == 0
+    out = capsys.readouterr().out
+    assert f"Findings     {'mirrored' if flip else 'none'}" in out
+    assert ("Nothing here would stop a run" in out) == ("images agree with the gyro" in out) == (flip is None)
 
 
 def test_the_command_ends_with_status_2_on_a_fault_and_takes_the_way_out(tmp_path, content, capsys):

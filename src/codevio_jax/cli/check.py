@@ -7,17 +7,18 @@ import tyro
 
 from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._recording_options import RecordingOptions
-from codevio_jax.findings import Trust, finding_lines, trust_of, weighed
+from codevio_jax.findings import Finding, Trust, finding_lines, trust_of, weighed
 from codevio_jax.recordings import Recording, check_recording
 from codevio_jax.recordings.opening import Source
 from codevio_jax.recordings.overview import survey
-from codevio_jax.recordings.recording import first_image_on_imu_clock_ns
+from codevio_jax.recordings.recording import first_image_on_imu_clock_ns, streams_of
 
 if TYPE_CHECKING:
     from codevio_jax.initialize.agreement import Agreement
 
 _LOGGER = logging.getLogger(__name__)
-_NEED_CALIBRATION = {"rotation", "transform-inverted", "accel-axes", "imu-noise"}
+_NEED_CALIBRATION = {"rotation", "transform-inverted", "mirrored", "accel-axes", "imu-noise"}
+_GRAVE_WARNINGS = ("unknown offsets", "implausible rates", "dead gyros", "stabilised videos", "stretched videos")
 
 
 def main(arguments: list[str]) -> None:
@@ -43,7 +44,7 @@ def _inspect(recording: Recording, missing: str) -> None:
 
     agreement, seen = inspect_samples(recording.calibration, recording.samples())
     if missing:
-        seen = [finding for finding in seen if finding.kind not in _NEED_CALIBRATION]
+        seen = [finding for finding in seen if _shows_without_calibration(finding)]
     else:
         if agreement and agreement.warning:
             _LOGGER.warning("%s: %s", recording.name, agreement.warning)
@@ -51,13 +52,30 @@ def _inspect(recording: Recording, missing: str) -> None:
     findings = weighed([*recording.findings, *seen])
     for index, line in enumerate(finding_lines(findings, first_image_on_imu_clock_ns(recording)) or ["none"]):
         print(f"{'' if index else 'Findings':<13}{line}")
-    caveat = "" if trust_of(findings) == Trust.GOOD else " But with the findings above, do not trust its poses."
-    print(f"\nNothing here would stop a run.{caveat}")
+    disagrees = bool(agreement and agreement.warning and not missing)
+    is_warned = disagrees or streams_of(recording).notices.has_warned(*_GRAVE_WARNINGS)
+    print(f"\n{_outlook(findings, is_warned)}")
     if missing:
         print(
-            f"No calibration gives {missing}. A run will estimate that first, with the time offset, the readout time "
-            "and the IMU's noise, if the rig turns enough. `codevio calibrate` does so alone."
+            f"No calibration gives {missing}. A run will try to estimate that first, with the time offset, the readout "
+            "time and the IMU's noise. That needs a rigid camera that turns enough. `codevio calibrate` does so alone."
         )
+
+
+def _shows_without_calibration(finding: Finding) -> bool:
+    """A mere suspicion of a stabiliser, which is noted as repaired, may be due to the stand-in's focal length."""
+    return finding.kind not in _NEED_CALIBRATION and not (finding.kind == "stabilised" and finding.repaired)
+
+
+def _outlook(findings: list[Finding], is_warned: bool) -> str:
+    trust = trust_of(findings)
+    if trust == Trust.FAILED:
+        return f"A run would not start, or its poses would be wrong. Put `{findings[0].kind}` right first."
+    if trust == Trust.DOUBTFUL:
+        return f"A run may not start or may get lost, and its poses cannot be trusted. See `{findings[0].kind}` first."
+    if is_warned:
+        return "A run may not start or may get lost: see the warnings above."
+    return "Nothing here would stop a run."
 
 
 def _rotation_text(agreement: "Agreement | None") -> str:

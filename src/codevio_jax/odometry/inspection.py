@@ -14,8 +14,9 @@ from codevio_jax.frontend.standstill import imu_rests
 from codevio_jax.frontend.tracker import Tracker
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 from codevio_jax.initialize.accel_axes import CHOICE_COUNT, axes_misfits, choice_text
-from codevio_jax.initialize.agreement import Agreement, compare_rotations
+from codevio_jax.initialize.agreement import Agreement, Cause, compare_rotations
 from codevio_jax.odometry.config import Config
+from codevio_jax.sensors.accel_gain import shown_gain
 from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
@@ -31,8 +32,26 @@ _BLIND = Kind(
     "blind",
     "The images showed nothing to track for {size:.1f} s. Give the camera light and texture, or shorten its exposure.",
 )
-_INVERTED = Kind("transform-inverted", "{remark}")
-_ROTATION = Kind("rotation", "{remark}")
+_STABILISED = Kind("stabilised", "{remark}")
+_DISAGREEMENTS = {
+    Cause.INVERTED: Kind("transform-inverted", "{remark}"),
+    Cause.MIRRORED: Kind("mirrored", "{remark}"),
+    Cause.STABILISED: _STABILISED,
+    Cause.LENS_SHIFTS: _STABILISED,
+    Cause.UNKNOWN: Kind("rotation", "{remark}"),
+}
+_SURE_CAUSES = (Cause.INVERTED, Cause.MIRRORED, Cause.STABILISED)
+"""The others count only beside a symptom."""
+_SLIP = Kind(
+    "clock-jump",
+    "The images slipped by {size:+.0f} ms against the IMU, while their stamps went on evenly. An encoder that loses a "
+    "frame does that. Use the camera's own stamps, or cut the recording there with --start or --end.",
+)
+_GAIN = Kind(
+    "accel-gain",
+    "The accelerometer reads {size:.2f} times gravity, so its gain is wrong and the path's scale with it. Check its "
+    "range and unit in the driver, and that gravity was not added twice.",
+)
 _AXES = Kind(
     "accel-axes",
     "The accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images. Put it right "
@@ -45,6 +64,9 @@ _NOISE = Kind(
 )
 
 _FIRST_LOOK_S, _LOOK_PERIOD_S = 2.5, 1.0
+_EARLY_COMPARISONS, _LATER_COMPARISON_PERIOD_S = 5, 3.0
+_LEAST_SLIP_S, _FASTEST_DRIFT, _SLIP_WITHIN_S = 0.012, 0.003, 10.0
+_MAX_GAIN_ERROR, _GAIN_SPAN_S, _GAIN_WINDOWS = 0.1, 2.0, (2, 30)
 _LEAST_BLIND_S = 0.5
 # Evidence is a sum over windows of the log ratio of two choices' misfits.
 _EVIDENCE_TO_BLAME, _EVIDENCE_PER_WINDOW, _EVIDENCE_TO_SETTLE = 4.0, 0.3, 3.0
@@ -55,8 +77,13 @@ _WINDOW_S = 3.0
 _MAX_CHECKED_IMAGES = 1800
 
 
+class _Offset(NamedTuple):
+    time_s: float
+    offset_s: float
+
+
 class Inspector:
-    """Notes repeated and blank pictures, a loud IMU, and sensors that disagree about the motion."""
+    """Notes repeated and blank pictures, a loud or wrongly scaled IMU, and sensors that disagree about the motion."""
 
     def __init__(
         self, imu: ImuHistory, noise: NoiseEstimate, recent: RecentImages, log: FindingLog, reach_s: float
@@ -75,6 +102,9 @@ class Inspector:
         self._axes_misfits = np.zeros(CHOICE_COUNT)
         self._axes_windows = 0
         self._is_loud = False
+        self._compared_s = -np.inf
+        self._pinned: _Offset | None = None
+        self._gains: list[float] = []
 
     def see(self, view: View, calibration: Calibration) -> None:
         """`view` is the newest of the recent images."""
@@ -96,11 +126,43 @@ class Inspector:
         if was_loud and self._is_loud:  # Once may be a shock.
             factor = accel_noise / max(calibration.imu_noise.accel_noise, 1e-6)
             self._log.note(_NOISE, now_s - _LOOK_PERIOD_S, now_s, size=factor)
-        self.agreement = self.agreement or compare_rotations(views, self._imu, calibration, self._reach_s)
-        if self.agreement and self.agreement.warning:
-            kind = _INVERTED if self.agreement.inverse_fits else _ROTATION
-            self._log.note(kind, self._first_s, now_s, repaired=kind is _ROTATION, remark=self.agreement.warning)
-        self._judge_axes(views, replace(calibration, imu_noise=shown), now_s)
+        as_shown = replace(calibration, imu_noise=shown)
+        self._judge_gain(now_s - self._reach_s)
+        self._judge_rotation(views, as_shown, now_s)
+        self._judge_axes(views, as_shown, now_s)
+
+    def _judge_gain(self, now_s: float) -> None:
+        fewest, most = _GAIN_WINDOWS
+        if len(self._gains) < most and (gain := shown_gain(self._imu, now_s - _GAIN_SPAN_S, now_s)) is not None:
+            self._gains.append(gain)
+        self._log.withdraw(_GAIN)
+        usual_gain = float(np.median(self._gains)) if len(self._gains) >= fewest else 1.0
+        if abs(usual_gain - 1) > _MAX_GAIN_ERROR:
+            self._log.note(_GAIN, self._first_s, now_s, repaired=False, size=usual_gain)
+
+    def _judge_rotation(self, views: list[View], calibration: Calibration, now_s: float) -> None:
+        is_early = self.agreement is None or len(self.agreement.looks) < _EARLY_COMPARISONS
+        if is_early or now_s >= self._compared_s + _LATER_COMPARISON_PERIOD_S:
+            self._compared_s = now_s
+            self.agreement = compare_rotations(views, self._imu, calibration, self._reach_s, self.agreement)
+            if self.agreement and self.agreement.latest_offset_s is not None:
+                self._judge_slip(_Offset(now_s, self.agreement.latest_offset_s))
+        for kind in _DISAGREEMENTS.values():
+            self._log.withdraw(kind)
+        if self.agreement and (cause := self.agreement.cause):
+            words = self.agreement.warning or ""
+            self._log.note(
+                _DISAGREEMENTS[cause], self._first_s, now_s, repaired=cause not in _SURE_CAUSES, remark=words
+            )
+
+    def _judge_slip(self, now: _Offset) -> None:
+        """The offset between the clocks has changed faster than any drift would change it."""
+        before = self._pinned
+        self._pinned = now
+        if before and (elapsed_s := now.time_s - before.time_s) < _SLIP_WITHIN_S:
+            slip_s = now.offset_s - before.offset_s
+            if abs(slip_s) > _LEAST_SLIP_S + _FASTEST_DRIFT * elapsed_s:
+                self._log.note(_SLIP, before.time_s - _WINDOW_S / 2, now.time_s, repaired=False, size=1000 * slip_s)
 
     def _judge_picture(self, view: View, now_s: float) -> None:
         last = self._last
@@ -134,6 +196,8 @@ class Inspector:
 
     def _blames_axes(self, margin: float = 1.0) -> bool:
         """A wrong lens favours another choice a little in every window, which must not add up to a verdict."""
+        if self.agreement and self.agreement.cause in _SURE_CAUSES:
+            return False
         evidence = self._axes_misfits[0] - self._axes_misfits.min()
         return bool(evidence > margin * max(_EVIDENCE_TO_BLAME, _EVIDENCE_PER_WINDOW * self._axes_windows))
 

@@ -25,6 +25,10 @@ class Notices:
             is_one_too_many = len(given) > _SHOWN_OF_A_KIND
         _LOGGER.warning("%s", f"There are more {kind}; they are not listed." if is_one_too_many else message)
 
+    def has_warned(self, *kinds: str) -> bool:
+        with self._lock:
+            return any(self._given.get(kind) for kind in kinds)
+
 
 def excerpt(value: object, length: int = 60) -> str:
     """A user's text, quoted and cut short, with nothing in it that a terminal would obey."""
