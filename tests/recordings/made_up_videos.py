@@ -16,8 +16,8 @@ def write_video(path, images, times_ms=None, codec="libx264", rotation=0, muxer=
     tick_s = Fraction(1, 10 if times_ms is None else 1000)
     with av.open(str(path), "w", options=muxer) as container:
         stream = container.add_stream(codec, rate=10, options=options)
-        stream.height, stream.width = images[0].shape[:2]
-        stream.pix_fmt = {"ffv1": "gray", "mjpeg": "yuvj420p"}.get(codec, "yuv420p")
+        stream.codec_context.height, stream.codec_context.width = images[0].shape[:2]
+        stream.codec_context.pix_fmt = {"ffv1": "gray", "mjpeg": "yuvj420p"}.get(codec, "yuv420p")
         stream.time_base = stream.codec_context.time_base = tick_s
         stream.codec_context.gop_size = 8
         if rotation:

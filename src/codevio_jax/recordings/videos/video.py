@@ -86,7 +86,7 @@ class Video:
         if streams[0].codec_context is None:
             raise InputError(f"{self.path}: cannot be decoded: its codec is unknown. Convert it to H.264.")
         try:
-            refuse_if_huge(streams[0].width, streams[0].height)
+            refuse_if_huge(streams[0].codec_context.width, streams[0].codec_context.height)
         except UnreadableImageError as error:
             raise InputError(f"{self.path}: {error}. Scale it down.") from None
         return streams[0]
