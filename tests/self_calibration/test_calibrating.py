@@ -108,6 +108,7 @@ def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, 
     assert np.abs(align(poses.positions, true).apply(poses.positions) - true).max() < 0.15
 
     saved = (out / "calibration.yaml").read_text()
+    assert yaml.safe_load(saved)["cam0"]["codevio"]["frames_turned_deg"] == 270
     assert yaml.safe_load(saved)["cam0"]["timeshift_cam_imu"] == pytest.approx(stamps_ns[0] / 1e9 + 0.2, abs=0.003)
     assert read_calibration(out / "calibration.yaml").time_offset_s == 0  # The next video starts at another time.
     run(video, out, *options, "--calib", out / "calibration.yaml", "--overwrite", "--end", 4)
@@ -127,6 +128,14 @@ def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, 
 def test_no_file_rather_than_a_bad_one(bare, tmp_path, capsys, option, cause):
     assert codevio("calibrate", bare, option, "--out", tmp_path / "found.yaml") == 2
     assert cause in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_an_accelerometer_with_the_other_sign_is_reversed_and_that_is_said(phone, bare, tmp_path, capsys):
+    rows = (",".join(map(str, [time_ns, *ASKEW @ gyro, *-ASKEW @ accel])) for time_ns, gyro, accel in phone.imu)
+    (tmp_path / "imu.csv").write_text("\n".join(["time,gx,gy,gz,ax,ay,az", *rows]))
+    assert codevio("calibrate", bare / "cam0", "--imu", tmp_path / "imu.csv", "--out", tmp_path / "found.yaml") == 0
+    assert "It fits with --accel-axes=-x,-y,-z, and is read so" in capsys.readouterr().err
+    assert_near(read_calibration(tmp_path / "found.yaml"), phone.truth)
 
 
 def test_blank_images_give_no_run_and_the_ways_out(phone, tmp_path, capsys):
