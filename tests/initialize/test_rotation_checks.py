@@ -66,6 +66,13 @@ def test_a_right_transform_gives_no_warning_even_with_an_offset():
     assert agreement.time_offset_s == pytest.approx(0.07, abs=0.005)
 
 
+def test_tracks_as_noisy_as_a_compressed_videos_give_no_warning():
+    flight = simulate_flight(seconds=5.3)
+    views = views_of(flight, 2.4, 5.0, sigma_px=1.0)
+    agreement = compare_rotations(views, imu_of(flight), flight.calibration, REACH_S)
+    assert agreement.looks[0].residual_rad > 0.0015 and agreement.warning is None
+
+
 def test_an_inverted_transform_is_named():
     views, imu, calibration = turning()
     inverted = replace(calibration, imu_from_camera=np.linalg.inv(calibration.imu_from_camera))

@@ -22,6 +22,7 @@ _MIN_PAIRS = 8
 _MIN_TURN_RAD = 0.012  # the spread of the pairs' rotations, below which a wrong transform does not show
 _GOOD_RESIDUAL_RAD = 0.0006  # Sound rigs stay near 0.0004, and no rival can do much better than that.
 _MAX_RESIDUAL_RAD = 0.0015
+_MAX_OVER_TRACK_NOISE = 3.5  # where that is more. Sound rigs reach 2.6, and a clock that is far off gives 6 or more.
 _BIAS_SIGMA = 0.1  # rad / s
 _LEAST_SHARPNESS = 2.0
 _MAX_LOOKS = 20  # for the verdict. Later ones only follow the clock.
@@ -84,8 +85,10 @@ _RIVALS = (
 class _Look:
     residual_rad: float
     """The pairs' geometric mean, at the time offset that fits best."""
-    rival_residuals_rad: np.ndarray | None
-    shake: ShownShake | None
+    limit_rad: float
+    """The most that the right account would leave."""
+    rival_residuals_rad: np.ndarray | None = None
+    shake: ShownShake | None = None
     """These two only if the residual is poor."""
 
 
@@ -114,16 +117,17 @@ def compare_rotations(
 
     given = search_time_offset(pairs, imu, offset_s, reach_s, np.zeros(3), _BIAS_SIGMA)
     residual_rad = _residual_rad(given, pairs)
+    limit_rad = max(_MAX_RESIDUAL_RAD, _MAX_OVER_TRACK_NOISE * _track_noise_rad(pairs))
     looks = earlier.looks if earlier else ()
     if len(looks) < _MAX_LOOKS and residual_rad < _GOOD_RESIDUAL_RAD:
-        looks += (_Look(residual_rad, None, None),)
+        looks += (_Look(residual_rad, limit_rad),)
     elif len(looks) < _MAX_LOOKS:
         rivals_rad = _rival_residuals_rad(pairs, imu, calibration, reach_s)
-        looks += (_Look(residual_rad, rivals_rad, shown_shake(views, imu, calibration)),)
+        looks += (_Look(residual_rad, limit_rad, rivals_rad, shown_shake(views, imu, calibration)),)
 
     if fault := _fault(looks):
         return Agreement(None, warning=fault[1], cause=fault[0], looks=looks)
-    is_pinned = given.sharpness > _LEAST_SHARPNESS and residual_rad < _MAX_RESIDUAL_RAD
+    is_pinned = given.sharpness > _LEAST_SHARPNESS and residual_rad < limit_rad
     latest_s = given.best_s if is_pinned else None
     first_s = earlier.time_offset_s if earlier else None
     return Agreement(latest_s if first_s is None else first_s, None, latest_offset_s=latest_s, looks=looks)
@@ -132,6 +136,12 @@ def compare_rotations(
 def _turn_spread_rad(pairs: Pairs, imu: ImuHistory, offset_s: float) -> float:
     turns = np.concatenate([imu.means(times_s + offset_s)[:, GYRO] * np.ptp(times_s) for times_s in pairs.times_s])
     return float(np.linalg.norm(turns.std(0)))
+
+
+def _track_noise_rad(pairs: Pairs) -> float:
+    """The residual under each pair's best fundamental matrix, at an essential one's norm. A codec can triple it."""
+    variances = 2 * np.abs(np.linalg.eigvalsh(pairs.moments)[:, 0])
+    return float(np.exp(np.log(variances + 1e-12).mean() / 2))
 
 
 def _residual_rad(search: OffsetSearch, pairs: Pairs) -> float:
@@ -164,7 +174,7 @@ def _fault(looks: Sequence[_Look]) -> tuple[Cause, str] | None:
         return fault
     if rival := _fitting_rival(looks):
         return rival.cause, f"{_PROBLEM}. {rival.way_out}"
-    if np.median([look.residual_rad for look in looks]) > _MAX_RESIDUAL_RAD:
+    if np.median([look.residual_rad / look.limit_rad for look in looks]) > 1:
         way_out = "Check the camera-to-IMU transform, the lens, the gyro's axes and unit, and the clocks"
         return Cause.UNKNOWN, f"{_PROBLEM}, and the inverse transform would not fit either. {way_out}."
     return None
@@ -200,4 +210,5 @@ def _fitting_rival(looks: Sequence[_Look]) -> _Rival | None:
     best = int(np.argmin(rivals - head_starts))
     evidence = len(poor) * (given - rivals[best])
     leads = evidence > max(_EVIDENCE_PER_LOOK * len(poor), _LEAST_EVIDENCE)
-    return _RIVALS[best] if leads and rivals[best] < np.log(_MAX_RESIDUAL_RAD) else None
+    fits = rivals[best] < np.mean(np.log([look.limit_rad for look in poor]))
+    return _RIVALS[best] if leads and fits else None
