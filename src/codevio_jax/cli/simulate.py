@@ -17,15 +17,18 @@ class _Options:
     """The folder to write."""
     motion: Path | None = None
     """Follow this ASL recording's ground truth, with its calibration. Without it: fly --pattern."""
-    pattern: Literal["tour", "look-around", "hover"] = "tour"
-    """After a rest: fly laps of the room, turn by hand on one spot, or climb a little and stay."""
+    pattern: Literal["tour", "look-around", "hover", "handheld", "walk"] = "tour"
+    """After a rest: fly laps of the room, turn by hand on one spot, climb a little and stay, scan a bedroom
+    slowly by hand, or walk through a larger room."""
     seconds: float | None = None
     """How long to fly. By default 12 s, or the whole of --motion."""
     seed: int = 0
     """Draws the room, the tour and the noise."""
-    sensors: Literal["clean", "consumer", "fisheye"] = "clean"
+    sensors: Literal["clean", "consumer", "fisheye", "handheld", "phone"] = "clean"
     """consumer: 1280 x 720 at 30 Hz with jitter, an unstated time offset, an accelerometer 3 % high and stated noise
-    ten times too low. fisheye: an equidistant lens of 163 degrees."""
+    ten times too low. fisheye: an equidistant lens of 163 degrees. handheld: like a RealSense D435i, with an
+    uncalibrated IMU, overstated noise and unstated distortion. phone: a rolling shutter, optical stabilisation and an
+    IMU that is stamped on arrival."""
     image_rate_hz: float | None = None
     """Instead of the sensors' own."""
     imu_rate_hz: float | None = None

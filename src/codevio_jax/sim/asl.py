@@ -16,12 +16,23 @@ from codevio_jax.errors import InputError
 from codevio_jax.sim.delivery import Delivery
 from codevio_jax.sim.faults import Fault, spoil
 from codevio_jax.sim.flight import Flight, simulate_flight
-from codevio_jax.sim.motion import Pattern
+from codevio_jax.sim.patterns import Pattern
 from codevio_jax.sim.scan import Scan
 from codevio_jax.sim.sensors import PRESETS, Sensors
 
 _FORMAT_VERSION = 1
 _MANIFEST = "simulation.json"
+_LISTED_IF_SET = (
+    "readout_s",
+    "stated_noise",
+    "states_distortion",
+    "accel_axes_sigma",
+    "gyro_axes_sigma",
+    "accel_rate_hz",
+    "imu_batch_s",
+    "imu_latency_s",
+    "stabilisation",
+)
 _CAMERA = "cam0"
 _DEPTH = "depth0"
 _IMU = "imu0"
@@ -134,8 +145,9 @@ def _write_manifest(
         "image_stamps_ns": delivery.image_times_ns,
     }
     # What was not asked for is not listed, so that a seed gives the same file in every version.
-    if not flight.sensors.readout_s:
-        del manifest["sensors"]["readout_s"]
+    for name in _LISTED_IF_SET:
+        if getattr(flight.sensors, name) == getattr(Sensors(), name):
+            del manifest["sensors"][name]
     if pattern != "tour":
         manifest["pattern"] = pattern
     if faults:

@@ -47,9 +47,9 @@ class Delivery:
         return cls(
             flight=flight,
             stated_calibration=flight.stated_calibration,
-            imu=flight.imu,
+            imu=flight.stamped_imu,
             imu_true_times_ns=flight.imu.times_ns,
-            imu_arrivals_ns=flight.imu.times_ns,
+            imu_arrivals_ns=flight.stamped_imu.times_ns,
             image_times_ns=flight.image_times_ns,
             slots=np.arange(len(flight.image_times_ns)),
             pictures=np.arange(len(flight.image_times_ns)),

@@ -18,18 +18,20 @@ from codevio_jax.recordings import ImageSample, ImuSample, read_asl_calibration,
 from codevio_jax.sim.atlas import paint_atlas
 from codevio_jax.sim.furniture import draw_room
 from codevio_jax.sim.imaging import Imager
-from codevio_jax.sim.imu import ImuReadings, measure
-from codevio_jax.sim.motion import PATTERNS, Motion, Pattern, follow
+from codevio_jax.sim.imu import ImuReadings, arrival_times_ns, measure
+from codevio_jax.sim.motion import Motion, follow
+from codevio_jax.sim.patterns import PATTERNS, Pattern
 from codevio_jax.sim.raster import Rasterizer
 from codevio_jax.sim.room import Room
 from codevio_jax.sim.sensors import PRESETS, Sensors, default_rig
+from codevio_jax.sim.stabiliser import body_from_steadied
 
 DEFAULT_SECONDS = 12.0
 _SHORTEST_S = 0.1
 _LONGEST_S = 6 * 3600.0
 _TOUR_START_NS = 1_700_000_000 * 10**9
 _LARGEST_SPAN_M = 200.0
-_STREAMS = ("motion", "room", "imu", "timing", "paint", "imaging")
+_STREAMS = ("motion", "room", "imu", "timing", "paint", "imaging", "arrival")
 
 logger = logging.getLogger(__name__)
 
@@ -61,6 +63,12 @@ class Flight:
     capture_times_ns: np.ndarray
     """The middle of each exposure, on the IMU's clock."""
 
+    @cached_property
+    def stamped_imu(self) -> ImuReadings:
+        """`imu` under the stamps that the device gives it. They differ only if it stamps on arrival."""
+        stamps_ns = arrival_times_ns(self.imu.times_ns, self.sensors, _generator(self.seed, "arrival"))
+        return self.imu._replace(times_ns=stamps_ns)
+
     @property
     def stated_calibration(self) -> Calibration:
         """What `write_recording` puts in the calibration files."""
@@ -81,22 +89,28 @@ class Flight:
 
     def world_from_camera(self, time_ns: ArrayLike) -> np.ndarray:
         """The camera's pose (..., 4, 4) at times on the IMU's clock."""
-        return self.motion.world_from_imu(self._seconds(time_ns)) @ self.calibration.imu_from_camera
+        return self._world_from_camera(self._seconds(time_ns))
 
     def render(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The uint8 image and its float32 z-depth in metres, which is 0 for a pixel that has no forward ray."""
         index = range(len(self.capture_times_ns))[index]
         time_s = float(self._seconds(self.capture_times_ns[index]))
-        imu_from_camera = self.calibration.imu_from_camera
-        return self._imager.capture(lambda at_s: self.motion.world_from_imu(at_s) @ imu_from_camera, time_s, index)
+        return self._imager.capture(self._world_from_camera, time_s, index)
 
     def samples(self) -> Iterator[ImuSample | ImageSample]:
         """Every sample in the order of its stamp, as a recording gives them."""
         images = (ImageSample(int(ns), partial(self._image, index)) for index, ns in enumerate(self.image_times_ns))
-        return heapq.merge(self.imu.samples(), images, key=lambda sample: sample.time_ns)
+        return heapq.merge(self.stamped_imu.samples(), images, key=lambda sample: sample.time_ns)
 
     def _image(self, index: int) -> np.ndarray:
         return self.render(index)[0]
+
+    def _world_from_camera(self, time_s: np.ndarray) -> np.ndarray:
+        imu_from_camera = self.calibration.imu_from_camera
+        pose = self.motion.world_from_imu(time_s) @ imu_from_camera
+        if self.sensors.stabilisation:
+            return pose @ body_from_steadied(self.motion, imu_from_camera, time_s, self.sensors.stabilisation)
+        return pose
 
     def _seconds(self, time_ns: ArrayLike) -> np.ndarray:
         return (np.asarray(time_ns) - self.imu.times_ns[0]) / 1e9
@@ -139,7 +153,7 @@ def simulate_flight(
     gyro, accel = np.split(readings, 2, axis=1)
     imu = ImuReadings(times_ns=start_ns + imu_times_ns, gyro=gyro, accel=accel)
     stamps_ns, captures_ns = start_ns + _image_times_ns(duration_s, sensors, _generator(seed, "timing"))
-    room = draw_room(path.swept, _generator(seed, "room"))
+    room = draw_room(path.swept, path.wall_margins_m, _generator(seed, "room"))
     return Flight(
         calibration=calibration,
         sensors=sensors,

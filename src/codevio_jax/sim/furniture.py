@@ -8,8 +8,6 @@ from scipy.spatial.transform import Rotation
 
 from codevio_jax.sim.room import Box, Room, distance_to_box
 
-_LEAST_WALL_MARGIN_M = 1.9
-_MOST_WALL_MARGIN_M = 2.7
 _FLOOR_MARGIN_M = 0.95
 _CEILING_MARGIN_M = 1.1
 _CLEARANCE_M = 0.55  # between the motion and any furniture
@@ -20,9 +18,9 @@ Piece = list[Box]
 Design = Callable[[np.random.Generator], Piece]
 
 
-def draw_room(swept: np.ndarray, rng: np.random.Generator) -> Room:
+def draw_room(swept: np.ndarray, wall_margins_m: tuple[float, float], rng: np.random.Generator) -> Room:
     """A room that holds the places `swept` (N, 3), with furniture along its walls and on its floor."""
-    low_margins_m, high_margins_m = rng.uniform(_LEAST_WALL_MARGIN_M, _MOST_WALL_MARGIN_M, size=(2, 2))
+    low_margins_m, high_margins_m = rng.uniform(*wall_margins_m, size=(2, 2))
     low = swept.min(axis=0) - np.append(low_margins_m, _FLOOR_MARGIN_M)
     high = swept.max(axis=0) + np.append(high_margins_m, _CEILING_MARGIN_M)
     length, width, _ = high - low

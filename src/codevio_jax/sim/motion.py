@@ -1,7 +1,6 @@
 """Smooth motion whose velocity, acceleration and angular rate are known exactly."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,24 +11,13 @@ from codevio_jax.calibration import GRAVITY
 from codevio_jax.sim.sensors import LEVEL_FROM_CAMERA
 
 _DEGREE = 5  # so that acceleration is smooth enough for any integrator
-_TOUR_KNOT_S = 0.05
-_STILL_S = 1.2
 _TAKE_OFF_S = 1.0
-_LOOKING_STILL_S = 2.1  # a spline moves two knots before its control points do
-_HOVER_CLIMB_M = 0.4
-_HOVER_CLIMB_S = 2.0
-_LAP_S = 11.0
-_LOOP_RADII_M = np.array([1.45, 1.1])
-_TOUR_REACH_M = np.array([[-1.8, -1.45, 0.95], [1.8, 1.45, 1.95]])  # no tour leaves this box
 
 # Motion capture is noisy in position, and differentiating twice amplifies that. At these spacings the specific force
 # and the angular rate match what the real IMU measured on EuRoC's flights, vibration aside.
 _POSITION_KNOT_S = 0.15
 _ORIENTATION_KNOT_S = 0.075
 _FIT_SAMPLES = 16  # from one knot to the next
-
-_Triple = tuple[float, float, float]
-Pattern = Literal["tour", "look-around", "hover"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +30,8 @@ class Motion:
     duration_s: float
     swept: np.ndarray
     """(N, 3) places that the motion may pass, however much of it is flown. The room keeps clear of them."""
+    wall_margins_m: tuple[float, float] = (1.9, 2.7)
+    """The least and the most by which the walls stand beyond those places."""
 
     def world_from_imu(self, time_s: ArrayLike) -> np.ndarray:
         """Poses (..., 4, 4)."""
@@ -69,73 +59,42 @@ class Motion:
         return Rotation.from_quat(self.quaternion(time_s)).apply(in_world, inverse=True)
 
 
-def tour(duration_s: float, imu_from_camera: np.ndarray, rng: np.random.Generator) -> Motion:
-    """Stand still, then fly laps looking at the walls, swaying and rocking about every axis.
-
-    A longer tour from the same generator starts with the shorter one.
-    """
-    flown_s = _flown_time(duration_s, _STILL_S)
-    lap_angle = rng.uniform(0, 2 * np.pi) + 2 * np.pi * flown_s / _LAP_S
-    loop = np.column_stack([np.cos(lap_angle), np.sin(lap_angle)]) * _LOOP_RADII_M
-    position = np.column_stack([loop, np.full_like(flown_s, 1.45)])
-    position += _waves(flown_s, (0.2, 0.2, 0.3), (0.23, 0.29, 0.19), rng)
-    position += _waves(flown_s, (0.07, 0.07, 0.06), (0.59, 0.53, 0.67), rng)
-    yaw_pitch_roll = _waves(flown_s, (0.35, 0.14, 0.18), (0.17, 0.31, 0.27), rng)
-    yaw_pitch_roll += _waves(flown_s, (0.06, 0.05, 0.06), (0.61, 0.73, 0.79), rng)
-    yaw, pitch, _ = yaw_pitch_roll.T
-    yaw += lap_angle + 0.5  # outward, and a little ahead
-    pitch += 0.2  # down at the furniture
-    return _through(position, yaw_pitch_roll, duration_s, imu_from_camera)
+def control_times_s(duration_s: float, knot_s: float) -> np.ndarray:
+    """When each control point of `through` has most weight."""
+    return _knots(duration_s, knot_s)[: -_DEGREE - 1] + (_DEGREE + 1) / 2 * knot_s
 
 
-def look_around(duration_s: float, imu_from_camera: np.ndarray, rng: np.random.Generator) -> Motion:
-    """Rest for two seconds, then turn by hand on one spot. The hand strays by about a centimetre."""
-    flown_s = _flown_time(duration_s, _LOOKING_STILL_S)
-    position = _spot(rng) + _waves(flown_s, (0.008, 0.008, 0.005), (0.21, 0.27, 0.33), rng)
-    yaw_pitch_roll = _waves(flown_s, (1.1, 0.25, 0.08), (0.08, 0.19, 0.23), rng)
-    yaw_pitch_roll += _waves(flown_s, (0.12, 0.05, 0.03), (0.37, 0.47, 0.59), rng)
-    yaw_pitch_roll += _waves(flown_s, (0.002, 0.002, 0.002), (2.3, 2.9, 3.1), rng)  # tremor
-    yaw_pitch_roll += [rng.uniform(0, 2 * np.pi), 0.15, 0.0]
-    return _through(position, yaw_pitch_roll, duration_s, imu_from_camera)
+def moving_time_s(time_s: np.ndarray, still_s: float) -> np.ndarray:
+    """A clock that stands at 0 and then speeds up smoothly to the real one's rate."""
+    ramp = np.clip((time_s - still_s) / _TAKE_OFF_S, 0, 1)
+    return _TAKE_OFF_S * (ramp**3 - ramp**4 / 2) + np.maximum(time_s - still_s - _TAKE_OFF_S, 0)
 
 
-def hover(duration_s: float, imu_from_camera: np.ndarray, rng: np.random.Generator) -> Motion:
-    """Stand still, climb a little, then hold the place to a few centimetres and the attitude to a degree or two."""
-    flown_s = _flown_time(duration_s, _STILL_S)
-    position = _spot(rng) + _waves(flown_s, (0.02, 0.02, 0.012), (0.13, 0.17, 0.23), rng)
-    position += _waves(flown_s, (0.003, 0.003, 0.002), (0.59, 0.53, 0.67), rng)
-    climbed = np.minimum(flown_s / _HOVER_CLIMB_S, 1)
-    _, _, height = position.T
-    height += _HOVER_CLIMB_M * (climbed - np.sin(2 * np.pi * climbed) / (2 * np.pi))
-    yaw_pitch_roll = _waves(flown_s, (0.02, 0.012, 0.012), (0.11, 0.53, 0.59), rng)
-    yaw_pitch_roll += [rng.uniform(0, 2 * np.pi), 0.2, 0.0]
-    return _through(position, yaw_pitch_roll, duration_s, imu_from_camera)
-
-
-PATTERNS = {"tour": tour, "look-around": look_around, "hover": hover}
-
-
-def _spot(rng: np.random.Generator) -> np.ndarray:
-    """A place near the middle of the room."""
-    return rng.uniform((-1.0, -0.8, 1.2), (1.0, 0.8, 1.5))
-
-
-def _through(
-    position: np.ndarray, yaw_pitch_roll: np.ndarray, duration_s: float, imu_from_camera: np.ndarray
+def through(
+    position: np.ndarray,
+    yaw_pitch_roll: np.ndarray,
+    imu_from_camera: np.ndarray,
+    *,
+    duration_s: float,
+    knot_s: float,
+    swept: np.ndarray,
 ) -> Motion:
     """The splines with these control points: the IMU's places, and the camera's angles from level."""
-    knots = _knots(duration_s)
+    knots = _knots(duration_s, knot_s)
     level_from_imu = Rotation.from_matrix(LEVEL_FROM_CAMERA @ imu_from_camera[:3, :3].T)
     quaternions = _without_sign_flips((Rotation.from_euler("ZYX", yaw_pitch_roll) * level_from_imu).as_quat())
-    lowest, highest = _TOUR_REACH_M
-    x, y, z = np.linspace(lowest, highest, 9).T
-    swept = np.stack(np.meshgrid(x, y, z), axis=-1).reshape(-1, 3)
     return Motion(
         position=BSpline(knots, position, _DEGREE),
         quaternion=BSpline(knots, quaternions, _DEGREE),
         duration_s=duration_s,
         swept=swept,
     )
+
+
+def places_in_box(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """(N, 3): a grid that fills it."""
+    x, y, z = np.linspace(lowest, highest, 9).T
+    return np.stack(np.meshgrid(x, y, z), axis=-1).reshape(-1, 3)
 
 
 def follow(times_s: np.ndarray, positions: np.ndarray, quaternions_xyzw: np.ndarray) -> Motion:
@@ -150,20 +109,8 @@ def follow(times_s: np.ndarray, positions: np.ndarray, quaternions_xyzw: np.ndar
     )
 
 
-def _knots(duration_s: float) -> np.ndarray:
-    return np.arange(-_DEGREE, np.ceil(duration_s / _TOUR_KNOT_S) + _DEGREE + 1) * _TOUR_KNOT_S
-
-
-def _flown_time(duration_s: float, still_s: float) -> np.ndarray:
-    """At each control point, a clock that stands at 0 and then speeds up smoothly to the real one's rate."""
-    time_s = _knots(duration_s)[: -_DEGREE - 1] + (_DEGREE + 1) / 2 * _TOUR_KNOT_S
-    ramp = np.clip((time_s - still_s) / _TAKE_OFF_S, 0, 1)
-    return _TAKE_OFF_S * (ramp**3 - ramp**4 / 2) + np.maximum(time_s - still_s - _TAKE_OFF_S, 0)
-
-
-def _waves(time_s: np.ndarray, amplitudes: _Triple, rates_hz: _Triple, rng: np.random.Generator) -> np.ndarray:
-    cycles = np.outer(time_s, rng.uniform(0.9, 1.1, 3) * rates_hz) + rng.uniform(0, 1, 3)
-    return np.sin(2 * np.pi * cycles) * amplitudes
+def _knots(duration_s: float, knot_s: float) -> np.ndarray:
+    return np.arange(-_DEGREE, np.ceil(duration_s / knot_s) + _DEGREE + 1) * knot_s
 
 
 def _without_sign_flips(quaternions: np.ndarray) -> np.ndarray:

@@ -7,8 +7,20 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration, Camera, ImuNoise
 from codevio_jax.errors import InputError
+from codevio_jax.geometry.host_rotations import pose_matrix
 
-_LIMITS = {"image_rate_hz": (1, 240), "imu_rate_hz": (10, 4000), "time_offset_s": (-10, 10), "readout_s": (0, 0.1)}
+_LIMITS = {
+    "image_rate_hz": (1, 240),
+    "imu_rate_hz": (10, 4000),
+    "time_offset_s": (-10, 10),
+    "readout_s": (0, 0.1),
+    "accel_axes_sigma": (0, 0.2),
+    "gyro_axes_sigma": (0, 0.2),
+    "accel_rate_hz": (10, 4000),
+    "imu_batch_s": (0, 1),
+    "imu_latency_s": (0, 1),
+    "stabilisation": (0, 1),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +55,28 @@ class Sensors:
     """How strongly exposure follows the scene and wanders; 0 holds it fixed."""
     readout_s: float = 0.0
     """A rolling shutter's time from the first row to the last. The stamp is the middle row's."""
+    stated_noise: ImuNoise | None = None
+    """Written in place of the true densities, before `stated_noise_factor`."""
+    states_distortion: bool = True
+    """If not, the calibration files give a pinhole camera."""
+    accel_axes_sigma: float = 0.0
+    """Of each axis's gain and of what it reads of the other two, as shares. The seed draws them."""
+    gyro_axes_sigma: float = 0.0
+    """The same for the gyro."""
+    accel_rate_hz: float | None = None
+    """The accelerometer's own rate. Each of its samples is the mean since the last, and the driver interpolates."""
+    imu_batch_s: float = 0.0
+    """The IMU's samples are fetched this often, and stamped as they arrive."""
+    imu_latency_s: float = 0.0
+    """The mean of the exponential time for which each fetch, or else each sample, then waits for its stamp."""
+    stabilisation: float = 0.0
+    """The share of quick pitch and yaw that an optical stabiliser takes out of the images."""
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in _LIMITS.items():
-            if not lowest <= getattr(self, name) <= highest:
-                raise InputError(f"{name} is {getattr(self, name):g}. Choose from {lowest:g} to {highest:g}.")
+            value = getattr(self, name)
+            if value is not None and not lowest <= value <= highest:
+                raise InputError(f"{name} is {value:g}. Choose from {lowest:g} to {highest:g}.")
 
     def true_calibration(self, rig: Calibration) -> Calibration:
         """`rig` with everything that is set here put in its place."""
@@ -62,7 +91,11 @@ class Sensors:
 
     def stated_calibration(self, truth: Calibration) -> Calibration:
         """What the device's owner believes."""
-        return replace(truth, time_offset_s=0.0, imu_noise=scaled_noise(truth.imu_noise, self.stated_noise_factor))
+        camera = truth.camera
+        if not self.states_distortion:
+            camera = Camera.pinhole(camera.width, camera.height, *camera.intrinsics[:4])
+        noise = scaled_noise(self.stated_noise or truth.imu_noise, self.stated_noise_factor)
+        return replace(truth, camera=camera, time_offset_s=0.0, imu_noise=noise)
 
 
 def scaled_noise(noise: ImuNoise, factor: float) -> ImuNoise:
@@ -91,6 +124,51 @@ PRESETS = {
         camera=Camera(
             model="equidistant", width=640, height=480, intrinsics=(225.0, 224.6, 317.5, 242.0, 4e-3, 1e-3, -2e-3, 2e-4)
         )
+    ),
+    # Like a RealSense D435i's colour camera and its BMI055, which leaves the factory without a calibration.
+    "handheld": Sensors(
+        camera=Camera(
+            model="radtan",
+            width=640,
+            height=480,
+            intrinsics=(612.0, 611.5, 322.0, 243.0, 0.11, -0.22, 5e-4, -4e-4, 0.0),
+        ),
+        states_distortion=False,
+        imu_from_camera=pose_matrix(np.eye(3), np.array([-0.02, 0.005, 0.012])),
+        imu_noise=ImuNoise(gyro_noise=2.4e-4, gyro_random_walk=2e-5, accel_noise=1.5e-3, accel_random_walk=5e-4),
+        # VINS-Fusion's figures for this camera, which are deviations of a sample, copied as if they were densities.
+        stated_noise=ImuNoise(gyro_noise=0.01, gyro_random_walk=1e-4, accel_noise=0.1, accel_random_walk=1e-3),
+        accel_axes_sigma=0.015,
+        gyro_axes_sigma=0.004,
+        accel_rate_hz=62.5,
+        gyro_bias_sigma=0.003,
+        accel_bias_sigma=0.15,
+        image_rate_hz=30.0,
+        time_offset_s=0.05,
+        stamp_jitter_s=0.0005,
+        image_noise=3.0,
+        exposure_s=0.016,
+        readout_s=0.03,
+    ),
+    "phone": Sensors(
+        camera=Camera(
+            model="radtan", width=640, height=360, intrinsics=(505.0, 505.0, 323.0, 177.0, 0.07, -0.15, 0.0, 0.0, 0.0)
+        ),
+        imu_from_camera=pose_matrix(np.array([[0, -1, 0], [-1, 0, 0], [0, 0, -1.0]]), np.array([0.02, 0.05, -0.005])),
+        imu_noise=ImuNoise(gyro_noise=2e-4, gyro_random_walk=2e-5, accel_noise=2e-3, accel_random_walk=1e-3),
+        accel_axes_sigma=0.005,
+        gyro_axes_sigma=0.005,
+        gyro_bias_sigma=0.002,
+        accel_bias_sigma=0.08,
+        imu_rate_hz=100.0,
+        imu_batch_s=0.02,
+        imu_latency_s=0.007,
+        image_rate_hz=30.0,
+        time_offset_s=-0.04,
+        image_noise=3.0,
+        exposure_s=0.016,
+        readout_s=0.025,
+        stabilisation=0.5,
     ),
 }
 
