@@ -3,7 +3,11 @@ import csv
 import numpy as np
 import pytest
 from cli.runs import codevio
+from results.made_up_runs import slide, write_run
 
+from codevio_jax.comparison.outcomes import outcomes_of
+from codevio_jax.comparison.plan import Entry, Setting
+from codevio_jax.comparison.running import Run
 from codevio_jax.recordings import read_ground_truth
 from codevio_jax.results import formats
 from codevio_jax.sim import write_recording
@@ -60,3 +64,17 @@ def test_bad_input_is_refused_before_any_run(tmp_path, capsys, options, words):
     assert codevio("compare", tmp_path, "--out", tmp_path, *options) == 2
     assert words in capsys.readouterr().err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_refined_poses_are_a_system_of_their_own_and_a_failed_refinement_shows(tmp_path):
+    run = Run(Entry("wall", tmp_path), Setting("a", ("--refine",)), start_s=0.0, out=tmp_path)
+    vars(run.entry)["truth"] = None
+    write_run(run.folder, slide(6), summary={"refined": {"status": "done", "loop_times_ns": [[1, 2]]}})
+    (run.folder / "trajectory_refined.txt").write_text("".join(f"{t} 7 0 0 0 0 0 1\n" for t in range(1, 7)))
+    filtered, refined = outcomes_of(run, None, "posyaw", 0)
+    assert (filtered.system, filtered.values["trust"], filtered.values["depth_maps"]) == ("a", "good", 2)
+    assert (refined.system, refined.values["loops"], refined.trajectory.positions[0, 0]) == ("a, refined", 1, 7)
+    (run.folder / "trajectory_refined.txt").unlink()
+    write_run(run.folder, slide(6), summary={"refined": {"status": "failed", "reason": "no nodes"}}, overwrite=True)
+    filtered, refined = outcomes_of(run, None, "posyaw", 0)
+    assert refined.has_failed and "no nodes" in refined.note and len(filtered.trajectory) == 6

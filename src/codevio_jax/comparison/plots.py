@@ -61,6 +61,7 @@ def _draw_trajectories(figure: Figure, page: _Page, styles: dict[str, dict]) -> 
         height.plot(_seconds(errors, page), z, **style)
     above.set(xlabel="x, m", ylabel="y, m")
     above.set_aspect("equal", adjustable="datalim")
+    above.locator_params(nbins=5)
     height.set(xlabel="Time in the common span, s", ylabel="z, m")
     _finish(figure, above, ["ground truth", *page])
 
