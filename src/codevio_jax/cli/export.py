@@ -52,7 +52,9 @@ def main(arguments: list[str]) -> None:
 
     from codevio_jax.results.photogrammetry.export import export_photos  # only now, since it brings in SciPy
 
-    choices = Choices(options.camera, options.imu_topic, imu=options.imu, frame_times=options.frame_times)
+    choices = Choices(
+        camera=options.camera, imu_topic=options.imu_topic, imu=options.imu, frame_times=options.frame_times
+    )
     with progress_bar("Images") as progress:
         model = export_photos(
             options.run_dir, out, options.format, Origin(options.recording, choices, options.calib), progress
