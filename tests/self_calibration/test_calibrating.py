@@ -154,5 +154,5 @@ def test_a_rig_at_rest_is_refused(data, tmp_path, capsys):
 def test_check_says_what_will_be_estimated(bare, capsys):
     assert codevio("check", bare) == 0
     said = capsys.readouterr().out
-    assert "No calibration gives the lens and the camera-to-IMU transform. A run will estimate" in said
+    assert "No calibration gives the lens and the camera-to-IMU transform. A run will try to estimate" in said
     assert "the images are 320 x 240" in said and "fx" not in said and "Findings     none" in said
