@@ -17,6 +17,7 @@ from codevio_jax.geometry.host_rotations import best_rotation
 from codevio_jax.sensors.imu_history import GYRO, ImuHistory
 
 _FASTEST_KEEP_S = 0.04
+_DISTANCE_SHARE = 0.4  # of the side of each track's share of the image. Further apart, they leave slots empty.
 _MISLED_SHARE = 0.25
 _MIN_EMPTY_SHARE = 0.08  # fewer are not worth a search
 
@@ -25,7 +26,8 @@ class Tracker:
     def __init__(self, camera: Camera, slots: int, config: FrontendConfig, ignored: np.ndarray | None = None) -> None:
         self.camera = camera.resized(*tracked_size(camera.width, camera.height, config))
         """The camera of the images as tracked."""
-        self._config = config
+        room_px = (self.camera.width * self.camera.height / slots) ** 0.5
+        self._config = replace(config, min_distance_px=min(config.min_distance_px, round(_DISTANCE_SHARE * room_px)))
         self._focal_px = self.camera.intrinsics[0]
         self._rays = Rays(self.camera, ignored)
         self._next_id = 0
