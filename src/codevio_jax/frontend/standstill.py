@@ -9,7 +9,7 @@ import numpy as np
 
 from codevio_jax.frontend.config import FrontendConfig
 from codevio_jax.frontend.view import View
-from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sensors.imu_history import ACCEL, ImuHistory
 from codevio_jax.sensors.imu_noise import slow_noise
 
 _SHUDDER_S = 0.6  # after a rest, for which motors that start may shake the camera
@@ -18,6 +18,8 @@ _REST_LIMITS = np.array([0.02, 0.35])  # rad / s and m / s^2: how far a block's 
 _REST_SIGMAS = 2.5
 _IMU_REST_S = 0.2
 _LONG_STEADY_S = 1.0
+_PUSH_S, _LONGEST_REFERENCE_S = 0.3, 3.0
+_LEAST_PUSH = 0.02  # m / s^2: a tilt of a tenth of a degree, which rest allows
 
 
 class FlowMemory(NamedTuple):
@@ -32,9 +34,11 @@ def tracks_rest(
 ) -> tuple[FlowMemory, bool]:
     """Whether the median flow since the last kept image is that of rest.
 
-    Around a rest it takes twice the flow, and in two images running, to count as motion.
+    Around a rest it takes twice the flow, and in two images running, to count as motion. That allowance must not
+    renew itself, or a rig that creeps would rest again and again.
     """
-    rested_s = time_s if last.resting_s >= config.still_s else memory.rested_s
+    has_rested = last.resting_s >= config.still_s and memory.flow_px < config.still_px
+    rested_s = time_s if has_rested else memory.rested_s
     if time_s - rested_s > _SHUDDER_S:
         rests = flow_px < config.still_px
     else:
@@ -71,7 +75,20 @@ def blocks_agree(blocks: np.ndarray, mean: np.ndarray, limits: np.ndarray) -> np
 def stands_still(view: View, imu: ImuHistory, imu_time_s: float, running_s: float, config: FrontendConfig) -> bool:
     """The claim for a zero-velocity update. A filter that has been `running_s` long can have seen no longer a rest."""
     has_rested = view.resting_s > 0 and view.resting_s >= min(config.still_s, running_s - 1e-6)
-    return has_rested and imu_rests(imu, imu_time_s)
+    return has_rested and imu_rests(imu, imu_time_s) and not _sets_off(imu, imu_time_s, view.resting_s)
+
+
+def _sets_off(imu: ImuHistory, time_s: float, resting_s: float) -> bool:
+    """Whether the mean force has left that of the rest so far. Far from the scene, the images show that too late."""
+    earlier_s = min(resting_s - _PUSH_S, _LONGEST_REFERENCE_S)
+    if earlier_s < _PUSH_S:
+        return False
+    before, now = imu.means(time_s - np.array([_PUSH_S + earlier_s, _PUSH_S, 0.0]))[:, ACCEL]
+    push = np.linalg.norm(now - before)
+    if push < _LEAST_PUSH:
+        return False
+    sigma = np.linalg.norm(slow_noise(imu, time_s)[ACCEL]) * (1 / _PUSH_S + 1 / earlier_s) ** 0.5
+    return bool(push > _REST_SIGMAS * sigma)
 
 
 def imu_rests(imu: ImuHistory, time_s: float) -> bool:
