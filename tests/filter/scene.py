@@ -18,6 +18,8 @@ NEWEST, OLDEST = 3, 4
 LANDMARKS, FEATURES, PAIRS = np.arange(3), np.arange(3, 8, dtype=np.int32), np.arange(8, 12)
 _KEYFRAMES, _CODE_SIZE = np.array([5, 2], np.int32), 3
 _STEP = 1e-6
+SLOW_NOISE = slice(at.NOISE.start, at.OPEN_ACCEL_NOISE.start)
+"""The state keeps no estimate of these."""
 
 quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 """For what is called so seldom that optimising it would take longer than running it."""
@@ -50,7 +52,7 @@ def scene():
     values, jacobian = rng.normal(0, 0.5, state.codes.values.shape), rng.normal(0, 0.1, state.codes.jacobian.shape)
     jacobian[..., -1] = 1.0
     root = rng.normal(0, 1e-3, state.covariance.shape)
-    root[at.PROBES] = 0.0  # they describe no part of the world
+    root[SLOW_NOISE] = 0.0
     state = state._replace(
         time_s=np.array(1.5),
         first=state.first._replace(position=navigation.position + 0.1, velocity=navigation.velocity - 0.2),
@@ -61,6 +63,7 @@ def scene():
             twist=rng.normal(0, 0.5, (CONFIG.clones, 6)),
             time_s=1.0 + 0.1 * order,
             newest=np.array(NEWEST, np.int32),
+            accel=state.clones.accel._replace(fast_gain=np.array(-0.2), slow_force=np.array([1.0, -2.0, 9.0])),
         ),
         tracks=state.tracks._replace(
             ids=np.arange(CONFIG.tracks, dtype=np.int32), pixels=CALIBRATION.camera.project(in_cameras), seen=seen
@@ -121,7 +124,10 @@ def error_between(true, estimate):
     error[at.EXTRINSIC_POSITION] = a.camera_in_imu - b.camera_in_imu
     error[at.TIME_OFFSET], error[layout.lens.all] = a.time_offset_s - b.time_offset_s, a.lens - b.lens
     error[at.CLOCK_DRIFT] = a.clock_drift - b.clock_drift
+    error[at.GYRO_GAIN] = (a.gyro_gain - b.gyro_gain).ravel()
     a, b = true.clones, estimate.clones
+    error[at.FAST_GAIN] = a.accel.fast_gain - b.accel.fast_gain
+    error[layout.accel_noise_columns] = a.accel.noise - b.accel.noise
     tilts = angle(a.world_from_camera, b.world_from_camera)
     shifts = a.position - b.position - np.cross(tilts, b.position - b.first_position)
     error[layout.clones.all] = np.hstack([tilts, shifts]).ravel()

@@ -8,7 +8,6 @@ import pytest
 from filter.flights import (
     CODE_SIZE,
     SMALL,
-    gentle_flight,
     miscalibrated,
     run,
     tour,
@@ -19,7 +18,6 @@ from filter.flights import (
 from filter.scene import unobservable
 from scipy.spatial.transform import Rotation
 
-from codevio_jax.calibration import ImuNoise
 from codevio_jax.filter import layout as at
 from codevio_jax.sim import simulate_flight
 from codevio_jax.trials import nees, simulate_trial
@@ -82,21 +80,6 @@ def test_a_run_learns_nothing_of_yaw_or_position():
 def test_without_first_estimates_the_filter_believes_that_it_sees_yaw():
     yaw, _, _ = gauge_kept(first_estimates=False)
     assert yaw < 0.9
-
-
-def test_shrinkage_reduces_the_bias_of_weak_acceleration():
-    errors = []
-    for seed in range(4):
-        flight = gentle_flight(12.0, seed, ImuNoise())
-        trial = without_depth(simulate_trial(flight, SMALL, code_size=CODE_SIZE, first_s=0.0))
-        true_speeds = np.linalg.norm(flight.state_at(flight.capture_times_ns).velocity, axis=1)
-        velocities = [
-            run(trial, config)[1].navigation.velocity for config in (replace(SMALL, scale_shrinkage=0.0), SMALL)
-        ]
-        errors.append(np.log(np.linalg.norm(velocities, axis=-1) / true_speeds)[:, -80:].mean(1))
-    plain, corrected = np.mean(errors, axis=0)
-    assert plain > 0.03
-    assert abs(corrected) < 0.75 * plain
 
 
 @cache

@@ -21,7 +21,7 @@ from filter.scene import (
     unobservable,
 )
 
-from codevio_jax.filter import depth_rows, features, kalman, landmarks, probes, scale
+from codevio_jax.filter import depth_rows, features, kalman, landmarks, scale
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.standstill import standstill_rows
 
@@ -214,8 +214,13 @@ def test_conditioning_in_turn_is_one_joint_update():
     assert_same_matrix(belief.covariance, state.covariance - gain @ h @ state.covariance, 1e-9)
 
 
-def test_noise_cannot_shrink_away_a_world_whose_scale_is_hardly_known():
-    axis = scale.LongAxis(reading=jnp.array([1.0, 0.0]), cross=jnp.array([0.5**2, 0.1]))
-    loud = probes.NoiseEvidence(found=jnp.array([0.0, 8.0]), expected=jnp.array([0.0, 3.0]))
-    shift, _ = scale.discount_noise(axis, loud, 1.0)
-    assert -0.5 < axis.reading @ shift < 0
+@pytest.mark.parametrize("size", [1.0, 0.05])
+def test_features_say_nothing_of_the_scale_however_near_they_are(size):
+    state = scene()[0]
+    clones = state.clones
+    clones = clones._replace(position=size * clones.position, first_position=size * clones.first_position)
+    state = state._replace(clones=clones)
+    with_near_points = replace(CONFIG, min_depth_m=0.01)
+    found = quick_jit(features.linearize_features)(state, FEATURES, np.ones(len(FEATURES), bool), with_near_points)
+    jacobian, _ = widened(state, features.reprojection_rows(state, found, found.passed))
+    assert found.passed.all() and np.sum((jacobian @ scale.stretch(state)) ** 2) < 0.02

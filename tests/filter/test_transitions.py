@@ -10,6 +10,7 @@ from filter.scene import (
     LANDMARKS,
     NEWEST,
     OLDEST,
+    SLOW_NOISE,
     assert_same_matrix,
     brisk_frame,
     corrected,
@@ -21,7 +22,7 @@ from filter.scene import (
 )
 
 from codevio_jax.calibration import GRAVITY, ImuNoise
-from codevio_jax.filter import Navigation, features, landmarks, propagation
+from codevio_jax.filter import Navigation, features, landmarks, noise_states, propagation
 from codevio_jax.filter import layout as at
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.intervals import imu_interval
@@ -44,6 +45,7 @@ STAGES = {
     "propagate": lambda state: propagate(state, brisk_frame().imu),
     "clone": lambda state: clone_camera(propagate(state, brisk_frame().imu), brisk_frame()),
     "clone_late": lambda state: clone_camera(propagate(state, brisk_frame().imu), brisk_frame(late_s=0.02)),
+    "close_chord": quick_jit(noise_states.close_chord),
     "change_anchor": change_anchor,
 }
 
@@ -63,7 +65,7 @@ def in_world(state):
 def test_a_correction_moves_the_state_by_the_error():
     state = scene()[0]
     error = np.random.default_rng(0).normal(0, 0.01, state.layout.size)
-    error[at.PROBES] = 0.0
+    error[SLOW_NOISE] = 0.0
     np.testing.assert_allclose(error_between(corrected(state, error), state), error, atol=1e-12)
 
 
@@ -124,6 +126,7 @@ def certain(navigation):
     return state._replace(
         navigation=navigation,
         first=state.first._replace(position=navigation.position, velocity=navigation.velocity),
+        clones=state.clones._replace(accel=state.clones.accel._replace(fast_gain=np.zeros(()))),
         covariance=np.zeros_like(state.covariance),
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from codevio_jax.calibration import ImuNoise
-from codevio_jax.filter.probes import NoiseEvidence
+from codevio_jax.filter.noise_states import NoiseEvidence
 from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
 from codevio_jax.sensors.imu_stream import ImuStream
 from codevio_jax.sensors.log import FindingLog
@@ -127,14 +127,19 @@ def test_the_samples_show_their_noise_in_spite_of_motion(density):
     assert np.all((shown[:3] > density / 20) & (shown[:3] < density / 9))
 
 
-def test_the_noise_rises_to_what_the_filter_finds_and_no_further():
+@pytest.mark.parametrize(("true", "taken"), [((0.8, 3.0), (1.0, 3.0)), ((0.2, 0.3), (0.3, 0.45))])
+def test_the_noise_rises_to_what_the_filter_finds_and_falls_with_a_margin(true, taken):
     noise = NoiseEstimate(spoiled()[0], ImuNoise(), floor=ImuNoise(0, 0, 0, 0))
-    expected = np.array([2.0, 2.0])
+    expected = np.array([20.0, 20.0])
     for time_s in np.arange(0, 60, 0.15):
-        noise.learn(
-            time_s, NoiseEvidence(found=expected * (np.array([0.5, 3.0]) / noise.factors) ** 2, expected=expected)
-        )
-    assert noise.factors == pytest.approx([1, 3], rel=0.05)
+        noise.learn(time_s, NoiseEvidence(found=expected * (np.array(true) / noise.factors) ** 2, expected=expected))
+    assert noise.factors == pytest.approx(taken, rel=0.05)
+
+
+def test_an_overstated_density_is_not_believed():
+    overstated = ImuNoise(gyro_noise=0.01, accel_noise=0.15)
+    white = NoiseEstimate(spoiled()[0], overstated, floor=ImuNoise(0, 0, 0, 0)).white(1.0)
+    np.testing.assert_allclose(white, np.repeat([ImuNoise().gyro_noise, ImuNoise().accel_noise], 3))
 
 
 @pytest.mark.parametrize("jitter_ns", [0, 20_000])

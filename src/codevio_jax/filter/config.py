@@ -28,14 +28,15 @@ class FilterConfig:
     depth_rows_per_update: int = _size(96)
     """The most precise are taken."""
 
-    sigma_px: float = 0.15
+    sigma_px: float = 0.11
     """White noise of a tracked pixel."""
-    drift_px: float = 0.4
+    drift_px: float = 0.3
     """Random walk of a tracked pixel, per square root of a second: optical flow slides off its corner."""
-    max_noise_factor: float = 6.0
+    max_noise_factor: float = 8.0
     """Those two are floors: they rise up to this many times while tracks fit worse, as under blur. 1 holds them."""
-    gate_sigmas: float = 1.64
-    """Where chi-square gates close, as a normal quantile: 1.64 passes 95 % of sound measurements."""
+    gate_sigmas: float = 1.0
+    """Where chi-square gates close, as a normal quantile: 1 passes 84 % of sound measurements. Real tracks that fit
+    worse are sliding: at 95 % the survey's errors are a tenth larger."""
     landmark_pause_s: float = 0.18
     """An image that is not kept updates the landmarks only if the last kept one is this old. Sooner, it adds little."""
     landmark_min_views: int = 6
@@ -57,9 +58,9 @@ class FilterConfig:
     first_estimates: bool = True
     """Off, the filter is a standard EKF, and comes to believe that it knows its yaw."""
     scale_corrections: bool = True
-    """Those of `filter.scale`. Off, the metric scale comes out too large and too sure where acceleration is weak."""
+    """Off, the metric scale comes out too large and too sure where acceleration is weak: see docs/filter.md."""
     scale_shrinkage: float = 1.0
-    """The weight of `scale.discount_noise`. 1 is what least squares gives; more makes a noisy IMU's world collapse."""
+    """How far the accelerometer's readings are relinearised: 1 as derived, and 0 not at all."""
 
     online_calibration: bool = True
     extrinsic_sigma_rad: float = 0.005
@@ -69,6 +70,8 @@ class FilterConfig:
     """Of the seconds that one clock gains on the other in a second."""
     time_offset_walk: float = field(default=1e-4, kw_only=True)
     """Seconds per square root of a second."""
+    gyro_gain_sigma: float = field(default=0.003, kw_only=True)
+    """Of each element of the matrix of the gyro's scales and axes. Held, they make real paths 1 % too large."""
     pinhole_sigma_px: float = 1.0
     """Of fx, fy, cx and cy."""
     distortion_sigma: float = 0.003

@@ -18,6 +18,7 @@ from codevio_jax.geometry.rotations import rotate, small_matmul
 from codevio_jax.geometry.triangulation import invert_3x3, triangulate
 
 _POINT_PRIOR_SIGMA = 3.0  # of x/z, y/z and 1/z: says nothing, but keeps a point without parallax finite
+_DEPTH_PRIOR_SIGMA = 100.0  # times 1/z, on top. A prior in metres alone would hold a near scene to its present scale.
 _NOISE_STEP_PER_VOTE = 0.008
 
 
@@ -93,10 +94,11 @@ def _linearize(state: FilterState, config: FilterConfig, prior_error: Array, tra
     system, of_point = _whitened_system(state, config, point, anchor, pixels, seen)
 
     information = of_point.T @ of_point
-    covariance = invert_3x3(information + jnp.eye(3) / _POINT_PRIOR_SIGMA**2)
+    prior_sigmas = _POINT_PRIOR_SIGMA + jnp.array([0.0, 0.0, _DEPTH_PRIOR_SIGMA]) * point[2]
+    covariance = invert_3x3(information + jnp.diag(prior_sigmas**-2))
     explained = of_point.T @ system
     judged = ~(jnp.sqrt(covariance[2, 2]) > config.feature_max_depth_sigma * jnp.maximum(point[2], 0.1))
-    chi_square = _chi_square(state, prior_error, system, of_point)
+    chi_square = _chi_square(state, prior_error, system, of_point * prior_sigmas[None])
     degrees = 2 * seen.sum() - 3
     fits = chi_square < kalman.chi_square_limit(degrees, config)
     misfit = chi_square / (degrees - 2 / 3)
@@ -146,11 +148,11 @@ def _whitener(state: FilterState, config: FilterConfig, anchor: Array, seen: Arr
 
 
 def _chi_square(state: FilterState, prior_error: Array, system: Array, of_point: Array) -> Array:
-    """r' inv(S) r. The point's wide prior in S does the work of the null-space projection."""
+    """r' inv(S) r. `of_point` is per sigma of the point's wide prior, which in S does the null-space projection."""
     jacobian = system[:, :-1]
     columns = state.layout.feature_columns
     residual = system[:, -1] - jacobian @ prior_error[columns]
     spread = jacobian @ state.covariance[columns, columns] @ jacobian.T
-    spread += small_matmul(of_point, of_point.T) * _POINT_PRIOR_SIGMA**2 + jnp.eye(len(residual))
+    spread += small_matmul(of_point, of_point.T) + jnp.eye(len(residual))
     root = lax.linalg.cholesky(spread, symmetrize_input=False)
     return jnp.sum(solve_triangular(root, residual, lower=True) ** 2)

@@ -10,10 +10,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from codevio_jax.filter import layout as at
-from codevio_jax.filter import probes, scale
+from codevio_jax.filter import scale
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.state import FilterState, FirstEstimates, Navigation
-from codevio_jax.geometry.rotations import exp, small_matmul
+from codevio_jax.geometry.rotations import exp, rotate, small_matmul
 
 _SQUARE_BLOCKS = 4  # a side
 
@@ -110,9 +110,7 @@ def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterS
     """Move the estimates by the error. Positions and the velocity turn about their first estimates."""
     layout = state.layout
     axis = scale.LongAxis.of(state, belief.covariance)
-    evidence = probes.evidence(belief.error, state.covariance, belief.covariance)
-    shift, widening = scale.discount_noise(axis, evidence, config.scale_corrections * config.scale_shrinkage)
-    error = belief.error + shift
+    error = belief.error
     stretch = config.scale_corrections * (axis.reading @ error)
     points = state.landmarks.points
     point_error = layout.landmarks.of(error)
@@ -140,9 +138,16 @@ def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterS
         camera_in_imu=rig.camera_in_imu + error[at.EXTRINSIC_POSITION],
         time_offset_s=rig.time_offset_s + error[at.TIME_OFFSET][0],
         clock_drift=rig.clock_drift + error[at.CLOCK_DRIFT][0],
+        gyro_gain=rig.gyro_gain + error[at.GYRO_GAIN].reshape(3, 3),
         lens=rig.lens + error[layout.lens.all],
     )
     position = _moved(clones.position, clones.first_position, clone_error[:, :3], clone_error[:, 3:])
+    accel = clones.accel._replace(
+        noise=clones.accel.noise + error[layout.accel_noise_columns],
+        pending=clones.accel.pending + error[layout.accel_noise_columns],
+        fast_gain=clones.accel.fast_gain + error[at.FAST_GAIN],
+        slow_force=rotate(rotations[0], clones.accel.slow_force),
+    )
     corrected = state._replace(
         navigation=navigation,
         first=FirstEstimates(
@@ -154,12 +159,13 @@ def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterS
             world_from_camera=small_matmul(rotations[2:], clones.world_from_camera),
             position=position,
             first_position=jnp.where(config.first_estimates, clones.first_position, position),
+            accel=accel,
         ),
         landmarks=state.landmarks._replace(points=points),
         codes=state.codes._replace(values=state.codes.values + layout.codes.of(error)),
     )
     moved = config.scale_corrections * (scale.stretch(corrected) - scale.stretch(state))
-    return corrected._replace(covariance=scale.carry(belief.covariance, axis, widening, moved))
+    return corrected._replace(covariance=scale.carry(belief.covariance, axis, moved))
 
 
 def _moved(value: Array, first: Array, turn: Array, shift: Array) -> Array:

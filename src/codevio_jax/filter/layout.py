@@ -8,14 +8,17 @@ from jaxtyping import Array
 
 ORIENTATION, POSITION, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 GYRO_BIAS, ACCEL_BIAS, ACCEL_SCALE = slice(9, 12), slice(12, 15), slice(15, 16)
-POSE, MOTION, NAVIGATION = slice(0, 6), slice(0, 9), slice(0, 16)
-ACCEL_PROBES, GYRO_PROBES = slice(16, 32), slice(32, 40)
-PROBES, PROPAGATED = slice(16, 40), slice(0, 40)
-"""The probes are random projections of the IMU's noise: see `probes.py`."""
-EXTRINSIC_ROTATION, EXTRINSIC_POSITION = slice(40, 43), slice(43, 46)
-TIME_OFFSET, CLOCK_DRIFT, CLOCK = slice(46, 47), slice(47, 48), slice(46, 48)
-RIG = slice(0, 48)
+POSE, TRANSLATION, MOTION, NAVIGATION = slice(0, 6), slice(3, 9), slice(0, 9), slice(0, 16)
+EXTRINSIC_ROTATION, EXTRINSIC_POSITION = slice(16, 19), slice(19, 22)
+TIME_OFFSET, CLOCK_DRIFT, CLOCK = slice(22, 23), slice(23, 24), slice(22, 24)
+RIG = slice(0, 24)
 """All that the camera's pose at an image depends on."""
+GYRO_GAIN = slice(24, 33)
+FAST_GAIN = 33
+"""See `fast_band.py`."""
+SLOW_GYRO_NOISE, SLOW_ACCEL_NOISE, OPEN_ACCEL_NOISE, NOISE = slice(34, 37), slice(37, 40), slice(43, 49), slice(34, 49)
+"""See `noise_states.py`. Between the second and the third lies the first stage of the accelerometer's low-pass."""
+PROPAGATED = slice(0, 49)
 INTRINSICS, PINHOLE, REFINED_DISTORTION, READOUT = slice(0, -1), slice(0, 4), slice(4, 6), -1
 """Within the lens's block."""
 OF_GYRO, OF_ACCEL = 0, 1
@@ -61,8 +64,9 @@ class Block:
 
 @dataclass(frozen=True)
 class Layout:
-    """The blocks after `RIG`, ordered so that each kind of measurement touches one run of columns."""
+    """The blocks after `PROPAGATED`, ordered so that each kind of measurement touches one run of columns."""
 
+    accel_noise: Block
     lens: Block
     clones: Block
     landmarks: Block
@@ -71,13 +75,17 @@ class Layout:
     @classmethod
     def of_sizes(cls, lens_size: int, clones: int, landmarks: int, codes: int, code_width: int) -> "Layout":
         blocks: list[Block] = []
-        for count, width in ((1, lens_size), (clones, 6), (landmarks, 3), (codes, code_width)):
-            blocks.append(Block(blocks[-1].stop if blocks else RIG.stop, count, width))
+        for count, width in ((clones, 3), (1, lens_size), (clones, 6), (landmarks, 3), (codes, code_width)):
+            blocks.append(Block(blocks[-1].stop if blocks else PROPAGATED.stop, count, width))
         return cls(*blocks)
 
     @property
     def size(self) -> int:
         return self.codes.stop
+
+    @property
+    def accel_noise_columns(self) -> slice:
+        return slice(OPEN_ACCEL_NOISE.start, self.accel_noise.stop)
 
     @property
     def feature_columns(self) -> slice:

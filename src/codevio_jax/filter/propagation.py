@@ -9,14 +9,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from codevio_jax.calibration import GRAVITY
+from codevio_jax.filter import fast_band, noise_states
 from codevio_jax.filter import layout as at
-from codevio_jax.filter import probes
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Frame, ImuInterval
 from codevio_jax.filter.kalman import set_block
-from codevio_jax.filter.state import Clones, FilterState, FirstEstimates, Navigation, Rig
+from codevio_jax.filter.state import FilterState, FirstEstimates, Navigation, Rig
 from codevio_jax.geometry.rotations import exp, rotate, skew, small_matmul
 
+_TURNING_SIGMAS = 2.0
 _RATE_STEPS = 4  # the angular rate at the image is the mean of this many steps, which calms vibration
 
 
@@ -25,6 +26,8 @@ class Integration(NamedTuple):
 
     navigation: Navigation
     transition: Float[Array, "16 16"]
+    of_gyro_gain: Float[Array, "9 9"]
+    """The final pose's and velocity's Jacobian."""
     effects: Float[Array, "steps 9 6"]
     """How a step's extra turn and extra kick, in the IMU's axes, move the final pose and velocity."""
     noise_root: Float[Array, "steps 16 12"]
@@ -43,25 +46,43 @@ class CameraPose(NamedTuple):
 @jax.named_scope("propagate")
 def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
     """Integrate the IMU's readings, and grow the covariance."""
-    step = integrate(state.navigation, state.first, imu)
-    decay = jnp.ones(at.PROPAGATED.stop).at[at.PROBES].set(probes.decay(imu.duration_s))
-    transition = jnp.diag(decay).at[at.NAVIGATION, at.NAVIGATION].set(step.transition)
+    step = integrate(state.navigation, state.first, imu, state.rig.gyro_gain)
+    window = state.clones.accel
+    midway = step.effects[:, at.ORIENTATION, :3]
+    forces = rotate(midway, imu.accel)
+    fast = fast_band.split(forces, jnp.where(state.time_s > 0, window.slow_force, forces.mean(0)), imu.duration_s)
+    push = window.fast_gain * fast.push
+    position = step.navigation.position + push[0]
+    velocity = step.navigation.velocity + push[1]
+
+    transition = jnp.eye(at.PROPAGATED.stop).at[at.NAVIGATION, at.NAVIGATION].set(step.transition)
+    later = window.fast_gain * _after(fast.parts.reshape(len(forces), 6)).reshape(fast.parts.shape)
+    of_turns = -small_matmul(skew(later).reshape(-1, 6, 3), midway)
+    of_gyro_gain = step.of_gyro_gain.at[at.TRANSLATION].add(_of_gyro_gain(of_turns, imu))
+    transition = transition.at[at.MOTION, at.GYRO_GAIN].set(of_gyro_gain * _turning_share(state.navigation, imu))
+    transition = transition.at[at.TRANSLATION, at.GYRO_BIAS].add(-of_turns.mean(0) * imu.duration_s)
+    transition = transition.at[at.TRANSLATION, at.FAST_GAIN].set(fast.push.ravel())
+    transition = transition.at[at.TRANSLATION, at.ORIENTATION].add(-skew(push).reshape(6, 3))
+    transition = transition.at[at.NOISE, at.NOISE].set(noise_states.transition(imu.duration_s))
     rows = transition @ state.covariance[at.PROPAGATED]
-    own = rows[:, at.PROPAGATED] @ transition.T + _process_noise(step.noise_root, imu, state.time_s)
+    own = rows[:, at.PROPAGATED] @ transition.T + _process_noise(step, imu)
+    window = noise_states.propagate(window._replace(slow_force=fast.slow_force), step.effects, imu)
     return state._replace(
         time_s=state.time_s + imu.duration_s,
-        navigation=step.navigation,
-        first=FirstEstimates(step.navigation.position, step.navigation.velocity),
+        navigation=step.navigation._replace(position=position, velocity=velocity),
+        first=FirstEstimates(position, velocity),
+        clones=state.clones._replace(accel=window),
         covariance=set_block(state.covariance, at.PROPAGATED.start, rows, own),
     )
 
 
-def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval) -> Integration:
+def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval, gyro_gain: Array) -> Integration:
     """By the midpoint rule."""
     steps = len(imu.gyro)
     dt = imu.duration_s / steps
     gravity = jnp.array([0.0, 0.0, -GRAVITY])
-    world_from_imu, midway = _integrate_rotation(old.world_from_imu, (imu.gyro - old.gyro_bias[None]) * dt)
+    rates = imu.gyro + imu.gyro @ gyro_gain.T - old.gyro_bias[None]
+    world_from_imu, midway = _integrate_rotation(old.world_from_imu, rates * dt)
     kicks = rotate(midway, (1 + old.accel_scale) * imu.accel - old.accel_bias[None]) * dt
     remaining_s = (steps - 0.5 - jnp.arange(steps))[:, None] * dt
     fall = gravity * imu.duration_s
@@ -73,9 +94,21 @@ def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval) -> Integ
     return Integration(
         navigation=old._replace(world_from_imu=world_from_imu, position=position, velocity=velocity),
         transition=_transition(position - first_position, velocity - first.velocity - fall, effects, imu),
+        of_gyro_gain=_of_gyro_gain(effects[..., :3], imu),
         effects=effects,
         noise_root=_noise_root(effects, imu),
     )
+
+
+def _of_gyro_gain(of_turns: Array, imu: ImuInterval) -> Array:
+    return jnp.einsum("sei,sj->eij", of_turns, imu.gyro * imu.duration_s / len(imu.gyro)).reshape(-1, 9)
+
+
+def _turning_share(navigation: Navigation, imu: ImuInterval) -> Array:
+    """0 while the gyro reads only its noise, which would pass for turns that the images do not bear out."""
+    turn = (imu.gyro.mean(0) - navigation.gyro_bias) * imu.duration_s
+    noise = _TURNING_SIGMAS**2 * jnp.sum(imu.white[:3] ** 2) * jnp.abs(imu.duration_s)
+    return jnp.maximum(1 - noise / jnp.maximum(turn @ turn, 1e-300), 0.0)
 
 
 def _integrate_rotation(start: Array, angles: Array) -> tuple[Array, Array]:
@@ -129,14 +162,12 @@ def _noise_root(effects: Array, imu: ImuInterval) -> Array:
     return jnp.concatenate([of_white * white[None, None], of_walk * walk[None, None]], axis=2) * jnp.sqrt(jnp.abs(dt))
 
 
-def _process_noise(root: Array, imu: ImuInterval, time_s: Array) -> Array:
-    """Q, of the navigation and the probes."""
-    steps = len(root)
-    # What stands in for unknown readings is motion and not noise, so the probes leave it out.
-    probed = jnp.concatenate([imu.white / jnp.maximum(jnp.hypot(imu.white, imu.doubt), 1e-300), jnp.ones(6)])
-    of_probes = (probes.signs(time_s) * probed[None])[None].repeat(steps, axis=0) / steps**0.5
-    root = jnp.concatenate([root, of_probes], axis=1).transpose(1, 0, 2).reshape(at.PROPAGATED.stop, -1)
-    return root @ root.T
+def _process_noise(step: Integration, imu: ImuInterval) -> Array:
+    """Q, of `layout.PROPAGATED`."""
+    root = jnp.zeros((len(step.effects), at.PROPAGATED.stop, 12)).at[:, at.NAVIGATION].set(step.noise_root)
+    root = root.at[:, at.NOISE, :6].set(noise_states.root(step.effects, imu))
+    root = root.transpose(1, 0, 2).reshape(at.PROPAGATED.stop, -1)
+    return (root @ root.T).at[at.FAST_GAIN, at.FAST_GAIN].add(fast_band.gain_walk(imu))
 
 
 def drift_clock(state: FilterState, duration_s: Array, config: FilterConfig) -> FilterState:
@@ -164,18 +195,17 @@ def clone_camera(state: FilterState, frame: Frame) -> FilterState:
     cross = camera.jacobian @ state.covariance[at.RIG]
     own = cross[:, at.RIG] @ camera.jacobian.T + per_second * per_second.T * frame.time_sigma_s**2
 
-    slot = state.clones.newest
-    pose = Clones(
-        world_from_camera=camera.world_from_camera,
-        position=camera.position,
-        first_position=camera.position,
-        twist=camera.twist,
-        time_s=state.time_s,
-        newest=None,
+    clones = state.clones
+    slot = clones.newest
+    clones = clones._replace(
+        world_from_camera=clones.world_from_camera.at[slot].set(camera.world_from_camera),
+        position=clones.position.at[slot].set(camera.position),
+        first_position=clones.first_position.at[slot].set(camera.position),
+        twist=clones.twist.at[slot].set(camera.twist),
+        time_s=clones.time_s.at[slot].set(state.time_s),
     )
-    clones = jax.tree.map(lambda ring, value: ring.at[slot].set(value), state.clones._replace(newest=None), pose)
     covariance = set_block(state.covariance, state.layout.clones.offset(slot), cross, own)
-    return state._replace(clones=clones._replace(newest=slot), covariance=covariance)
+    return state._replace(clones=clones, covariance=covariance)
 
 
 def camera_of(navigation: Navigation, rig: Rig, gyro: Array, late_s: Array) -> CameraPose:
@@ -190,7 +220,7 @@ def camera_of(navigation: Navigation, rig: Rig, gyro: Array, late_s: Array) -> C
     zero = jnp.zeros((3, 3))
     of_motion = jnp.block([[identity, zero, zero], [-skew(lever), identity, identity * late_s]])
     of_extrinsics = jnp.block([[world_from_imu, zero], [zero, world_from_imu]])
-    of_others = jnp.zeros((6, at.PROPAGATED.stop - at.MOTION.stop))
+    of_others = jnp.zeros((6, at.NAVIGATION.stop - at.MOTION.stop))
     return CameraPose(
         world_from_camera=world_from_camera,
         position=navigation.position + navigation.velocity * late_s + lever,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.probes import NoiseEvidence
+from codevio_jax.filter.noise_states import NoiseEvidence
 from codevio_jax.filter.scale import stretch_reading
 from codevio_jax.filter.sighting import point_in_world
 from codevio_jax.filter.state import FilterState, Navigation, Rig

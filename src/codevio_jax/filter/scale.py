@@ -1,4 +1,4 @@
-"""Corrections to what an EKF believes about the metric scale. docs/filter.md derives them.
+"""The metric scale as a direction in the error state. docs/filter.md has the derivations.
 
 Images cannot tell the state x from x with all its lengths stretched. s(x) is that direction in the error state, and
 a, with a' s = 1, reads the stretch off an error.
@@ -10,12 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.probes import NoiseEvidence
 from codevio_jax.filter.state import FilterState
 
 _LANDMARK_WORTH_M = 0.1  # a landmark tells the stretch as well as a clone this far from the window's middle
-_MAX_DISCOUNT = 0.5  # of what is known of the scale. Past it the variance grows linearly, and so stays finite.
-_MAX_SHRINKING = 0.4  # in one update. The shift is linear: where the scale is hardly known, it could reach all of it.
 _MIN_STRETCH = -0.7
 _VAGUE_DEPTH_SIGMA = 0.3  # as a share: a landmark known this well has half a say
 
@@ -38,35 +35,20 @@ class LongAxis(NamedTuple):
         return self.reading @ self.cross
 
 
-def discount_noise(axis: LongAxis, evidence: NoiseEvidence, weight: Array | float) -> tuple[Array, Array]:
-    """Take back what an update learnt of the scale from the accelerometer's noise. Gives a shift and a widening.
-
-    The filter finds the scale by regressing the images' motion on the IMU's. Noise in a regressor passes for signal:
-    it pulls toward a larger world, by the growth of its estimated |w|^2, and makes the filter surer by as much. So
-    the error gains the shift, and the covariance gains the widening times (P a)(P a)'.
-    """
-    information = weight * evidence.expected[at.OF_ACCEL]
-    widening = information / jnp.maximum(1 - information * axis.variance, 1 - _MAX_DISCOUNT)
-    pull = jnp.minimum(weight * evidence.found[at.OF_ACCEL], _MAX_SHRINKING / jnp.maximum(axis.variance, 1e-12))
-    return -pull * axis.cross, widening
-
-
 def corrected_inverse_depths(inverse_depths: Array, errors: Array, stretch: Array) -> Array:
     """Lengths grow by 1 + stretch, so these must fall by that factor and not by 1 - stretch, or parallax changes."""
     stretch = jnp.maximum(stretch, _MIN_STRETCH)
     return (inverse_depths + errors + stretch * inverse_depths) / (1 + stretch)
 
 
-def carry(covariance: Array, axis: LongAxis, widening: Array, moved: Array) -> Array:
-    """The widened covariance as T P T', with T = I + moved a', where `moved` is s(new) - s(old).
+def carry(covariance: Array, axis: LongAxis, moved: Array) -> Array:
+    """The covariance as T P T', with T = I + moved a', where `moved` is s(new) - s(old).
 
     s moves with each correction. Were the covariance's long axis left where it was, the next image would seem to
     measure along it. First estimates cure that for yaw, but not for scale.
     """
-    cross = axis.cross * (1 + widening * axis.variance)
-    cross += moved * (axis.reading @ cross) / 2
-    wider = widening * axis.cross[:, None] * axis.cross[None]
-    return covariance + wider + moved[:, None] * cross[None] + cross[:, None] * moved[None]
+    cross = axis.cross + moved * axis.variance / 2
+    return covariance + moved[:, None] * cross[None] + cross[:, None] * moved[None]
 
 
 def stretch(state: FilterState) -> Array:
@@ -98,4 +80,5 @@ def _whole(state: FilterState, rig: Array, positions: Array, inverse_depths: Arr
     clones = jnp.pad(positions, ((0, 0), (3, 0)))
     landmarks = jnp.pad(inverse_depths[:, None], ((0, 0), (2, 0)))
     layout = state.layout
+    rig = jnp.pad(rig, (0, layout.lens.start - len(rig)))
     return jnp.concatenate([rig, layout.join(layout.depth_columns, clones=clones.ravel(), landmarks=landmarks.ravel())])

@@ -12,10 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from codevio_jax.calibration import Calibration
+from codevio_jax.filter import fast_band
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.layout import Layout
 from codevio_jax.geometry.lenses import AnyArray, LensModel
+
+_FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
 
 
 class Navigation(NamedTuple):
@@ -51,6 +54,32 @@ class Rig:
     model: LensModel = field(metadata={"static": True})
     clock_drift: Float[AnyArray, ""] = field(default_factory=lambda: np.zeros(()))
     """Seconds by which the time offset grows in a second."""
+    gyro_gain: Float[AnyArray, "3 3"] = field(default_factory=lambda: np.zeros((3, 3)))
+    """The true rate is `(I + gyro_gain) @ reading - gyro_bias`."""
+
+
+class ScaleTrend(NamedTuple):
+    """How the last seconds' updates have pulled on the metric scale: see `relinearization.py`."""
+
+    score: Float[AnyArray, ""]
+    variance: Float[AnyArray, ""]
+    """Of `score`, were the filter right."""
+    time_s: Float[AnyArray, ""]
+
+
+class AccelWindow(NamedTuple):
+    """What is remembered of the accelerometer over the window, from which the metric scale comes."""
+
+    noise: Float[AnyArray, " noises"]
+    """The estimate of `Layout.accel_noise_columns`: see `noise_states.py`."""
+    pending: Float[AnyArray, " noises"]
+    """The part of `noise` about which the readings have not been linearised yet."""
+    prior: Float[AnyArray, "noises noises"]
+    """The covariance of `noise` without the images."""
+    fast_gain: Float[AnyArray, ""]
+    slow_force: Float[AnyArray, "3"]
+    """These two are `fast_band.py`'s."""
+    trend: ScaleTrend
 
 
 class Clones(NamedTuple):
@@ -63,6 +92,7 @@ class Clones(NamedTuple):
     """Angular and linear velocity in the camera's axes, for the rolling shutter."""
     time_s: Float[AnyArray, " clones"]
     newest: Int[AnyArray, ""]
+    accel: AccelWindow
 
     @property
     def last_kept(self) -> Array:
@@ -140,18 +170,19 @@ def initial_state(
     layout = Layout.of_sizes(len(rig.lens), config.clones, config.landmarks, codes, code_size + 1)
     whole = np.diag(_calibration_sigmas(layout, config) ** 2)
     whole[at.NAVIGATION, at.NAVIGATION] = covariance
+    whole[at.FAST_GAIN, at.FAST_GAIN] = fast_band.GAIN_SIGMA**2
     navigation = jax.tree.map(lambda value: np.array(value, float), navigation)
     return FilterState(
         time_s=np.zeros(()),
         navigation=navigation,
         first=FirstEstimates(navigation.position.copy(), navigation.velocity.copy()),
         rig=rig,
-        clones=_no_clones(config.clones),
+        clones=_no_clones(layout),
         tracks=_no_tracks(config.tracks, config.clones),
         landmarks=_no_landmarks(config.landmarks),
         codes=_no_codes(codes, config.tracks, layout.codes.width),
         covariance=whole,
-        noise_factor=np.ones(()),
+        noise_factor=np.array(min(_FIRST_NOISE_FACTOR, config.max_noise_factor), float),
     )
 
 
@@ -168,7 +199,9 @@ def rig_of(calibration: Calibration) -> Rig:
     )
 
 
-def _no_clones(count: int) -> Clones:
+def _no_clones(layout: Layout) -> Clones:
+    count = layout.clones.count
+    noises = layout.accel_noise_columns.stop - layout.accel_noise_columns.start
     return Clones(
         world_from_camera=np.tile(np.eye(3), (count, 1, 1)),
         position=np.zeros((count, 3)),
@@ -176,6 +209,14 @@ def _no_clones(count: int) -> Clones:
         twist=np.zeros((count, 6)),
         time_s=np.zeros(count),
         newest=np.zeros((), np.int32),
+        accel=AccelWindow(
+            noise=np.zeros(noises),
+            pending=np.zeros(noises),
+            prior=np.zeros((noises, noises)),
+            fast_gain=np.zeros(()),
+            slow_force=np.zeros(3),
+            trend=ScaleTrend(score=np.zeros(()), variance=np.zeros(()), time_s=np.zeros(())),
+        ),
     )
 
 
@@ -215,6 +256,7 @@ def _calibration_sigmas(layout: Layout, config: FilterConfig) -> np.ndarray:
     sigmas[at.EXTRINSIC_POSITION] = config.extrinsic_sigma_m
     sigmas[at.TIME_OFFSET] = config.time_offset_sigma_s
     sigmas[at.CLOCK_DRIFT] = config.clock_drift_sigma
+    sigmas[at.GYRO_GAIN] = config.gyro_gain_sigma
     lens = sigmas[layout.lens.all]
     lens[at.PINHOLE] = config.pinhole_sigma_px
     lens[at.REFINED_DISTORTION] = config.distortion_sigma

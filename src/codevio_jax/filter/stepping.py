@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from codevio_jax.filter import depth_rows, features, guessing, kalman, landmarks, probes, tracks
+from codevio_jax.filter import depth_rows, features, guessing, kalman, landmarks, noise_states, tracks
 from codevio_jax.filter.codes import add_code, drop_codes_of
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Frame
 from codevio_jax.filter.iteration import Pass, iterate
 from codevio_jax.filter.propagation import clone_camera, drift_clock, propagate
+from codevio_jax.filter.relinearization import keep_scale_open
 from codevio_jax.filter.report import Points, StepReport, UpdateReport, anchored_points, report
 from codevio_jax.filter.standstill import update_with_standstill
 from codevio_jax.filter.state import FilterState
@@ -34,6 +35,7 @@ def update(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[Filt
     rests = frame.still & (jnp.linalg.norm(state.navigation.velocity) < _RESTING_M_S)
     state = drift_clock(state, frame.imu.duration_s * ~rests, config)
     state = clone_camera(state, frame)
+    state = lax.cond(frame.keep, noise_states.close_chord, lambda same: same, state)
     state = tracks.record_tracks(state, frame.tracks)
     config = _with_present_noise(state, config)
     state = landmarks.drift_landmarks(state, frame.imu.duration_s, config)
@@ -80,7 +82,7 @@ def _no_report(config: FilterConfig) -> UpdateReport:
         refused=zero,
         still=jnp.asarray(False),
         marginalized=Points(jnp.full(count, -1, jnp.int32), jnp.zeros((count, 3)), jnp.zeros(count)),
-        imu_noise=probes.NoiseEvidence(found=jnp.zeros(2), expected=jnp.zeros(2)),
+        imu_noise=noise_states.NoiseEvidence(found=jnp.zeros(2), expected=jnp.zeros(2)),
         passes=zero,
     )
 
@@ -88,7 +90,8 @@ def _no_report(config: FilterConfig) -> UpdateReport:
 def _update_with_landmarks(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
     rows = landmarks.reprojection_rows(state, config)
     belief, weights = kalman.condition(kalman.prior(state), rows, partial(landmarks.gate, config))
-    return _correct(state, belief, state.landmarks.active, weights, config)
+    observed = state.landmarks.active
+    return _correct(state, belief, observed, weights, config), _count(state, belief, observed, weights, config)
 
 
 def _update_with_window(state: FilterState, config: FilterConfig) -> tuple[FilterState, UpdateReport]:
@@ -121,7 +124,8 @@ def _window_pass(config: FilterConfig, state: FilterState, prior_error: Array) -
     inverse_depths = jnp.concatenate([found.points[:, 2], state.landmarks.points[:, 2]])
     in_use = jnp.concatenate([marginalized, state.landmarks.active])
     inverse_depth = jnp.sum(jnp.where(in_use, inverse_depths, 0.0)) / jnp.maximum(in_use.sum(), 1)
-    state, outcome = _correct(state, belief, observed, weights, config)
+    outcome = _count(state, belief, observed, weights, config)
+    state = _correct(*keep_scale_open(state, belief, config), observed, weights, config)
     state = tracks.forget_views(state, tracks.mark(state, found.track, judged) | tracks.is_landmark(state))
     state = features.adapt_noise(state, found, config)
     outcome = outcome._replace(
@@ -134,18 +138,23 @@ def _window_pass(config: FilterConfig, state: FilterState, prior_error: Array) -
     )
 
 
-def _correct(
+def _count(
     state: FilterState, belief: kalman.Belief, observed: Array, weights: Array, config: FilterConfig
-) -> tuple[FilterState, UpdateReport]:
-    """Apply the update, and count the landmarks that it accepted and refused."""
+) -> UpdateReport:
+    """The landmarks that an update accepted and refused, and what it found of the IMU's noise."""
     refused = observed & (weights[::2] == 0)
-    outcome = _no_report(config)._replace(
+    return _no_report(config)._replace(
         accepted=jnp.sum(observed & ~refused),
         refused=jnp.sum(refused),
-        imu_noise=probes.evidence(belief.error, state.covariance, belief.covariance),
+        imu_noise=noise_states.evidence(belief.error, state.covariance, belief.covariance),
     )
+
+
+def _correct(
+    state: FilterState, belief: kalman.Belief, observed: Array, weights: Array, config: FilterConfig
+) -> FilterState:
     corrected = kalman.correct(state, belief, config)
-    return corrected._replace(landmarks=landmarks.strike(corrected.landmarks, refused, config)), outcome
+    return corrected._replace(landmarks=landmarks.strike(corrected.landmarks, observed & (weights[::2] == 0), config))
 
 
 def _refined_points(state: FilterState, found: features.Features, belief: kalman.Belief, used: Array) -> Points:

@@ -1,6 +1,7 @@
 """What the filter's own reports say against its poses, whatever the cause."""
 
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,16 @@ import numpy as np
 from codevio_jax.calibration import Calibration
 from codevio_jax.filter import StepReport
 from codevio_jax.filter import layout as at
+from codevio_jax.geometry import lenses
 from codevio_jax.geometry.host_rotations import small_angles
 from codevio_jax.sensors.log import FindingLog, Kind
 
 _WEAK_SCALE = Kind(
     "weak-scale",
-    "The motion did not show the metric scale, which was uncertain by up to {size:.0%}. Speed up and slow down more "
-    "often, or use a quieter IMU.",
+    "The motion did not show the metric scale well: along the way its sigma was {size:.1%}. Speed up and slow down "
+    "more often, or use a quieter IMU.",
 )
+_WEAK_SCALE_SO_FAR = replace(_WEAK_SCALE, words=_WEAK_SCALE.words.replace("did not show", "has not yet shown"))
 _UNCERTAIN = Kind(
     "uncertain",
     "By the filter's own reckoning the position lost up to {size:.2f} m of accuracy, far more than the distance "
@@ -35,6 +38,11 @@ _LENS = Kind(
     "The lens in the calibration does not fit the images: the filter had to move its {remark}. Calibrate again, as "
     "`codevio calibrate` does from this recording. Were the images cropped, resized or undistorted since?",
 )
+_LENS_CORRECTED = Kind(
+    "lens-corrected",
+    "The lens in the calibration is a little off, and the filter moved its {remark}. `codevio calibrate` finds the "
+    "lens from this recording.",
+)
 _TRANSFORM = Kind(
     "transform",
     "The camera-to-IMU transform does not fit: the filter had to turn it by {size:.1f} degrees. Calibrate again.",
@@ -50,14 +58,15 @@ _CLOCK_DRIFT = Kind(
     "sensors from one clock.",
 )
 
-_MEMORY_S, _RECENT_S, _LONGEST_STEP_S = 10.0, 3.0, 0.45
+_SCALE_MEMORY_S, _MEMORY_S, _RECENT_S, _LONGEST_STEP_S = 25.0, 10.0, 3.0, 0.45
 # Each bound is beyond what the sound recordings and simulations in docs/results.md reach.
 _MAX_GROWTH_M, _MAX_GROWTH_SHARE = 0.16, 0.022  # of the position's sigma, and of the distance on top
-_USUAL_SCALE_SIGMA, _MAX_STRETCH_M = 0.03, 0.2
-_MAX_REFUSED, _MAX_NOISE_FACTOR, _LEAST_TRACKS = 0.45, 4.5, 150
+_MAX_SCALE_SIGMA, _MAX_STRETCH_M = 0.032, 0.2  # The first is a third of the 10 % at which a scale is plainly wrong.
+_MAX_REFUSED, _MAX_NOISE_FACTOR, _LEAST_TRACKS = 0.6, 6.5, 150
 _MAX_JUMP_M, _MAX_JUMP_SIGMAS = 0.2, 3.0
 _MAX_FOCAL_SHARE, _MAX_PINHOLE_SHARE = 0.035, 0.08  # for fx and fy together, and for any one of the four
 _MAX_DISTORTION = 0.06
+_MAX_MILD_LENS_CHANGE = 0.03  # Leaving out a consumer lens's distortion costs 1 to 2 %; undistorting twice, 10.
 _MAX_TURN_RAD = np.radians(4.0)
 _MAX_ACCEL_BIAS = 0.8  # m / s^2
 _CLOCK_SETTLING_S, _LEAST_DRIFT_S = 4.0, 0.008
@@ -77,8 +86,8 @@ class _Record(NamedTuple):
     correction: np.ndarray = np.zeros(3)
     accepted: int = 0
     refused: int = 0
-    """These five are sums so far. The stretch is the distance times the scale's sigma beyond the usual. The correction
-    is the position's, beyond what the velocity explains."""
+    """These five are sums so far. The stretch is the distance times the scale's sigma. The correction is the
+    position's, beyond what the velocity explains."""
 
 
 class Evidence:
@@ -88,20 +97,25 @@ class Evidence:
         """`stated` has the camera of the images as tracked."""
         self._stated = stated
         self._log = log
+        shares = np.stack(np.meshgrid(*[np.linspace(0.1, 0.9, 5)] * 2), axis=-1).reshape(-1, 2)
+        self._pixels = shares * (stated.camera.width, stated.camera.height)
+        self._rays = stated.camera.unproject(self._pixels)
         self._records: deque[_Record] = deque()
         self._recent: deque[_Record] = deque()
+        self._long: deque[_Record] = deque()
         self._first_s = np.inf
         self._settled_offset_s: float | None = None
 
     def weigh(self, time_s: float, report: StepReport) -> None:
         """`time_s` is on the IMU's clock."""
         now = self._record(time_s, report)
-        for records, span_s in ((self._records, _MEMORY_S), (self._recent, _RECENT_S)):
+        for records, span_s in ((self._long, _SCALE_MEMORY_S), (self._records, _MEMORY_S), (self._recent, _RECENT_S)):
             records.append(now)
             while records[0].time_s < time_s - span_s:
                 records.popleft()
         self._first_s = min(self._first_s, time_s)
-        self._weigh_uncertainty(now, report)
+        self._weigh_scale(now)
+        self._weigh_uncertainty(now)
         if report.update.accepted or report.update.refused:
             self._weigh_innovations(now, report)
             self._weigh_calibration(time_s, report)
@@ -121,18 +135,27 @@ class Evidence:
         step_m = float(np.linalg.norm(moved))
         return now._replace(
             distance_m=last.distance_m + step_m,
-            stretch_m=last.stretch_m + step_m * min(max(_scale_sigma(report) - _USUAL_SCALE_SIGMA, 0.0), 1.0),
+            stretch_m=last.stretch_m + step_m * min(_scale_sigma(report), 1.0),
             correction=last.correction + position - last.position - moved,
             accepted=last.accepted + int(report.update.accepted),
             refused=last.refused + int(report.update.refused),
         )
 
-    def _weigh_uncertainty(self, now: _Record, report: StepReport) -> None:
+    def _weigh_scale(self, now: _Record) -> None:
+        """Every run begins unsure of its scale, so the verdict on a young one is open to revision."""
+        then = self._long[0]
+        stretch_m = now.stretch_m - then.stretch_m
+        distance_m = now.distance_m - then.distance_m
+        self._log.withdraw(_WEAK_SCALE_SO_FAR)
+        if stretch_m > max(_MAX_STRETCH_M, _MAX_SCALE_SIGMA * distance_m):
+            kind = _WEAK_SCALE if then.time_s > self._first_s else _WEAK_SCALE_SO_FAR
+            self._log.note(kind, then.time_s, now.time_s, repaired=False, size=stretch_m / distance_m)
+
+    def _weigh_uncertainty(self, now: _Record) -> None:
         then = self._records[0]
         growth_m = now.sigma_m - then.sigma_m  # not in quadrature: errors of yaw and scale persist
-        if now.stretch_m - then.stretch_m > _MAX_STRETCH_M and _scale_sigma(report) > _USUAL_SCALE_SIGMA:
-            self._log.note(_WEAK_SCALE, then.time_s, now.time_s, repaired=False, size=_scale_sigma(report))
-        elif growth_m > _MAX_GROWTH_M + _MAX_GROWTH_SHARE * (now.distance_m - then.distance_m):
+        distance_m = now.distance_m - then.distance_m
+        if growth_m > _MAX_GROWTH_M + max(_MAX_GROWTH_SHARE * distance_m, now.stretch_m - then.stretch_m):
             self._log.note(_UNCERTAIN, now.time_s, now.time_s, repaired=False, size=growth_m)
 
     def _weigh_innovations(self, now: _Record, report: StepReport) -> None:
@@ -159,12 +182,23 @@ class Evidence:
         excess = max(excess, float(shares.max() > _MAX_PINHOLE_SHARE))
         if excess > 0.5:  # Up to 1 it is only a suspicion: a filter that is lost first never gets further.
             remark = f"focal length or centre by {shares.max():.0%} and its distortion by {distortion:.2f}"
-            self._log.note(_LENS, self._first_s, time_s, repaired=excess < 1, remark=remark)
+            is_mild = self._lens_change(report) < _MAX_MILD_LENS_CHANGE
+            if excess >= 1 and is_mild:
+                self._log.note(_LENS_CORRECTED, self._first_s, time_s, remark=remark)
+            else:
+                self._log.note(_LENS, self._first_s, time_s, repaired=excess < 1, remark=remark)
         turn = report.rig.imu_from_camera @ self._stated.imu_from_camera[:3, :3].T
         if (turn_rad := np.linalg.norm(small_angles(turn))) > _MAX_TURN_RAD:
             self._log.note(_TRANSFORM, self._first_s, time_s, repaired=False, size=float(np.degrees(turn_rad)))
         if (bias := float(np.linalg.norm(report.navigation.accel_bias))) > _MAX_ACCEL_BIAS:
             self._log.note(_BIAS, time_s, time_s, repaired=False, size=bias)
+
+    def _lens_change(self, report: StepReport) -> float:
+        """How far the filter has moved the image's points, as a share of their distance from its centre."""
+        camera = self._stated.camera
+        moved = lenses.project(camera.model, report.rig.lens[at.INTRINSICS], self._rays) - self._pixels
+        radii = np.linalg.norm(self._pixels - camera.intrinsics[2:4], axis=1)
+        return float(np.sqrt(np.nansum(moved**2) / np.sum(radii**2)))
 
     def _weigh_clock(self, time_s: float, offset_s: float) -> None:
         if self._settled_offset_s is None:

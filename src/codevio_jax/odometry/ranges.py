@@ -66,6 +66,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "filter.time_offset_sigma_s": (0, 10),
     "filter.clock_drift_sigma": (0, 1),
     "filter.time_offset_walk": (0, 1),
+    "filter.gyro_gain_sigma": (0, 0.1),
     "filter.pinhole_sigma_px": (0, 1000),
     "filter.distortion_sigma": (0, 10),
     "filter.readout_sigma_s": (0, 1),

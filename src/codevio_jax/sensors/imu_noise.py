@@ -1,6 +1,7 @@
 """The IMU's white noise, taken from the data: from the samples' own roughness, and from what the filter finds.
 
-Stated figures are measured at rest. On a vehicle, vibration that the sampling folds down is ten to fifty times more.
+Stated figures are guesses. Those measured at rest miss a vehicle's vibration, which is ten to fifty times more; those
+copied from another system's settings are often fifty times too large.
 """
 
 from dataclasses import astuple, replace
@@ -8,7 +9,7 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from codevio_jax.calibration import ImuNoise
-from codevio_jax.filter.probes import NoiseEvidence
+from codevio_jax.filter.noise_states import NoiseEvidence
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 
 # The accelerometer is judged just above the frequencies of motion. A vehicle really turns at those, so the gyro is
@@ -19,7 +20,9 @@ _SUDDEN_BLOCKS, _SUDDEN_SHARE = 8, 0.8  # motors that start, or a shock, count a
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _PRIOR_WEIGHT, _MEMORY_S = 5.0, 15.0
 _MAX_SURPRISE = 3.0  # one update counts as no more than this many times the expected: rare jolts are not white noise
-_MAX_FACTOR = 30.0
+_FACTORS = (0.1, 30.0)
+_LOWERING_CAUTION = 1.5  # Too low a density makes the gates refuse sound tracks; too high a one costs little.
+_NOISIEST_AT_REST = ImuNoise()  # More than this is vibration, which the samples or the filter will show.
 _START_CAUTION = 1.25
 
 
@@ -55,12 +58,19 @@ def _middle(values: np.ndarray) -> np.ndarray:
 
 
 class NoiseEstimate:
-    """The larger of the stated and the shown noise, raised further while the filter finds more than it expects."""
+    """The larger of the stated and the shown noise, times what the filter finds of it over what it expects."""
 
     def __init__(self, imu: ImuHistory, stated: ImuNoise, floor: ImuNoise) -> None:
-        self.least = ImuNoise(*map(max, astuple(stated), astuple(floor)))
+        believed = replace(
+            stated,
+            gyro_noise=min(stated.gyro_noise, _NOISIEST_AT_REST.gyro_noise),
+            accel_noise=min(stated.accel_noise, _NOISIEST_AT_REST.accel_noise),
+        )
+        self.least = ImuNoise(*map(max, astuple(believed), astuple(floor)))
         self._imu = imu
         self._least_white = np.repeat([self.least.gyro_noise, self.least.accel_noise], 3)
+        self._floor_white = np.repeat([floor.gyro_noise, floor.accel_noise], 3)
+        self._floor_factors = np.zeros(2)
         self.forget()
 
     def forget(self) -> None:
@@ -72,11 +82,14 @@ class NoiseEstimate:
     @property
     def factors(self) -> np.ndarray:
         """For the gyro and the accelerometer: Helmert's estimate of a variance component, with a fading memory."""
-        return np.sqrt((self._found + _PRIOR_WEIGHT) / (self._expected + _PRIOR_WEIGHT)).clip(1.0, _MAX_FACTOR)
+        fitted = np.sqrt((self._found + _PRIOR_WEIGHT) / (self._expected + _PRIOR_WEIGHT))
+        return np.maximum(fitted, np.minimum(_LOWERING_CAUTION * fitted, 1.0)).clip(*_FACTORS)
 
     def white(self, time_s: float) -> np.ndarray:
         """(6,): the densities for readings up to this time."""
-        return np.maximum(shown_noise(self._imu, time_s), self._least_white) * np.repeat(self.factors, 3)
+        white = np.maximum(shown_noise(self._imu, time_s), self._least_white)
+        self._floor_factors = (self._floor_white / np.maximum(white, 1e-12)).reshape(2, 3).mean(1)
+        return np.maximum(white * np.repeat(self.factors, 3), self._floor_white)
 
     def shown(self, time_s: float) -> ImuNoise:
         """With one density for each sensor, and without what the filter has found."""
@@ -90,9 +103,10 @@ class NoiseEstimate:
         return replace(shown, accel_noise=_START_CAUTION * shown.accel_noise)
 
     def learn(self, time_s: float, evidence: NoiseEvidence) -> None:
-        """From an update whose readings were given the present `factors`."""
+        """From an update whose readings were given the present `factors`, or the floor."""
+        applied = np.maximum(self.factors, self._floor_factors)
         fade = np.exp(-abs(time_s - self._learnt_s) / _MEMORY_S)
-        found = np.minimum(evidence.found, _MAX_SURPRISE * evidence.expected + 1) * self.factors**2
+        found = np.minimum(evidence.found, _MAX_SURPRISE * evidence.expected + 1) * applied**2
         self._found = fade * self._found + found
         self._expected = fade * self._expected + evidence.expected
         self._learnt_s = time_s

@@ -83,10 +83,8 @@ def reprojections(unknowns: Unknowns, poses: Cameras, points: Points, seen: Obse
 
 
 def _motion(gyro_gain: Array, start: Navigation, imu: ImuInterval) -> Motions:
-    gained = imu._replace(gyro=imu.gyro + imu.gyro @ gyro_gain.T)
-    step = integrate(start, FirstEstimates(start.position, start.velocity), gained)
-    of_gyro_gain = jnp.einsum("sei,sj->eij", step.effects[..., :3], imu.gyro).reshape(9, 9)
-    of_gyro_gain = jnp.pad(of_gyro_gain * imu.duration_s / len(imu.gyro), ((0, 6), (0, 0)))
+    step = integrate(start, FirstEstimates(start.position, start.velocity), imu, gyro_gain)
+    of_gyro_gain = jnp.pad(step.of_gyro_gain, ((0, 6), (0, 0)))
     white, walk = jnp.split(step.noise_root[:, MOTION], 2, axis=-1)
     # The doubt of unknown readings goes with the biases' walk, which no fitted factor scales.
     unit = white / jnp.maximum(jnp.hypot(imu.white, imu.doubt), 1e-300)
