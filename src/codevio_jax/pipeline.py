@@ -91,10 +91,12 @@ def refine(job: Job, writer: RunWriter, summary: RunSummary) -> tuple[RunSummary
     try:
         with collected_warnings() as warnings:
             refined = Refined.of(refinement.refine(job.logbook, job.config, job.progress))
+        trust, reasons = refined.verdict(summary.findings)
         done = replace(
             summary,
-            refined=refined.fields() | {"wall_s": time.perf_counter() - start_s},
-            findings=weighed([*summary.findings, *refined.findings()]),
+            refined=refined.fields()
+            | {"trust": trust.value, "reasons": reasons, "wall_s": time.perf_counter() - start_s},
+            findings=weighed([*summary.findings, *refined.findings(trust)]),
             warnings=[*summary.warnings, *warnings],
         )
         return done, writer.finish_refined(done, job.truth, refined)

@@ -1,17 +1,21 @@
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from smoother.scenes import BAY_M, SENSORS, ate_m, errors_m, hall, logged, refined, tour
 
-from codevio_jax import EstimatorError, Status
+from codevio_jax import EstimatorError, Status, Trust
+from codevio_jax.findings import Finding
 from codevio_jax.recordings import ImuSample
+from codevio_jax.results.refined import Refined
 from codevio_jax.sim import simulate_flight
 from codevio_jax.smoother import first_guess, places
 from codevio_jax.smoother.inertial import Noise
 from codevio_jax.smoother.logbook import Logbook
 from codevio_jax.smoother.loops import find_loops
 from codevio_jax.smoother.refinement import close_loops
+from codevio_jax.smoother.scale_fit import fit_scale
 from codevio_jax.smoother.solver import Solution
 
 
@@ -43,6 +47,43 @@ def test_a_loud_imu_is_weighted_as_it_is():
     refinement = refined(logged(tour(), "imu-decimated,size=4", "noise-misstated,size=0.1"))
     assert errors_m(tour()[0], refinement)[1] < 0.04
     assert refinement.calibration.imu_noise.accel_noise > 0.02
+
+
+@pytest.mark.parametrize("factors", [(1 / 3,), (3,), (3, 1 / 3, 1)], ids=["too small", "too large", "in parts"])
+def test_a_gross_error_of_the_filters_scale_is_undone(clean, factors):
+    book = copy(clean.scene.book)
+    pieces = np.array_split(np.array(book.estimates[:140]), len(factors))
+    book.estimates = [
+        replace(e, velocity=k * e.velocity) for k, piece in zip(factors, pieces, strict=True) for e in piece
+    ]
+    book.sightings = [replace(seen, picture=None) for seen in book.sightings]
+    refinement = refined(book)
+    assert errors_m(tour()[0], refinement)[1] < 0.02 and refinement.scale_error < 0.03
+
+
+def test_the_linear_fit_tells_how_wrong_a_scale_is(clean):
+    scene = clean.scene
+    navigation = scene.unknowns.navigation
+    fit = fit_scale(
+        scene.problem.nodes, navigation._replace(position=0.8 * navigation.position), scene.unknowns.sensors
+    )
+    np.testing.assert_allclose(fit.factors, 1.25, rtol=0.02)
+    assert fit.error == pytest.approx(np.log(1.25), abs=0.01) and 0 < fit.sigma < 0.03
+
+
+def test_refined_poses_are_recommended_only_if_they_are_good(clean):
+    def finding(kind):
+        return Finding(kind, 0, 1, repaired=False, detail="")
+
+    result = Refined.of(clean)
+    assert result.verdict([finding("weak-scale"), finding("lost")]) == (Trust.GOOD, [])
+    assert result.verdict([finding("lens")])[0] == Trust.DOUBTFUL
+    assert result.verdict([finding("accel-axes")])[0] == Trust.FAILED
+    for fault in ({"scale_error": 0.3}, {"breaks": 1}, {"position_sigma_m": 3.0}):
+        assert replace(result, refinement=replace(clean, **fault)).verdict([])[0] == Trust.DOUBTFUL
+    apart = replace(result, poses=2 * result.poses)
+    assert "Prefer" in apart.findings(Trust.GOOD)[0].detail
+    assert "Prefer" not in apart.findings(Trust.DOUBTFUL)[0].detail
 
 
 def test_the_shutter_and_the_clock_are_found():

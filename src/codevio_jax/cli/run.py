@@ -111,6 +111,10 @@ def _closing_summary(summary: RunSummary, outcome: RunOutcome) -> str:
         lines += ["", outcome.scores.text(), ""]
     lines.append(f"Trust: {summary.trust}. {_TRUST_WORDS[summary.trust]}")
     lines += [f"  {line}" for line in finding_lines(summary.findings, summary.first_image_ns or 0)]
+    if summary.refined and summary.refined["status"] == "done":
+        reasons = "; ".join(summary.refined["reasons"])
+        advice = f"Do not rely on them: {reasons}." if reasons else "Prefer trajectory_refined.txt."
+        lines.append(f"Trust in the refined poses: {summary.refined['trust']}. {advice}")
     if summary.trust == Trust.DOUBTFUL and summary.refined is None:
         lines.append("Try --refine: it solves the whole recording again, and stands faults that the filter does not.")
     return "\n".join([*lines, f"Report: {outcome.report}"])

@@ -1,6 +1,6 @@
 """A run's results on the smoother's poses."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from codevio_jax.estimates import DepthMap, Estimate
 from codevio_jax.filter import layout as at
-from codevio_jax.findings import Finding
+from codevio_jax.findings import Finding, Trust, trust_of
 from codevio_jax.results import formats
 from codevio_jax.results.summary import calibration_fields
 
@@ -18,6 +18,13 @@ if TYPE_CHECKING:
     from codevio_jax.smoother.refinement import Refinement
 
 _ALLOWED_M, _ALLOWED_SIGMAS = 0.2, 4.0
+_MAX_SCALE_ERROR, _MAX_DRIFT = 0.08, 0.03  # as shares of the path
+_NOTABLE_M = 0.1
+_OUTGROWN = {
+    *("lost", "diverged", "uncertain", "weak-scale", "disagreement", "jump", "imu-bias", "blind", "clock-drift"),
+    *("imu-stamps", "imu-gap", "imu-filled", "imu-noise", "image-repeats", "lens-corrected"),
+}
+"""Findings that say nothing of the refined poses: the smoother's own figures show what is left of them."""
 _LEAST_POINTS = 8
 _SCALE_FACTORS = (0.25, 4.0)
 
@@ -42,17 +49,34 @@ class Refined:
     def trajectory_file(self) -> bytes:
         return formats.tum_file([estimate.time_ns for estimate in self.estimates], self.poses)
 
-    def findings(self) -> list[Finding]:
-        """Where the filter is further from the smoother than its own sigma allows."""
+    def verdict(self, findings: Sequence[Finding]) -> tuple[Trust, list[str]]:
+        """On the refined poses, given the filter's findings; and what speaks against them."""
+        refinement = self.refinement
+        lasting = [finding for finding in findings if not finding.repaired and finding.kind not in _OUTGROWN]
+        reasons = [f"the finding {kind} holds for them too" for kind in dict.fromkeys(f.kind for f in lasting)]
+        distance_m = float(np.linalg.norm(np.diff(self.poses[:, :3, 3], axis=0), axis=1).sum())
+        reach_m = float(np.linalg.norm(np.ptp(self.poses[:, :3, 3], axis=0)))
+        scale_error = min(refinement.scale_error, 1.0)
+        if scale_error > _MAX_SCALE_ERROR and scale_error * reach_m > _NOTABLE_M:
+            reasons.append(f"their scale may be {scale_error:.0%} off")
+        if refinement.breaks:
+            reasons.append("they have a break")
+        elif refinement.position_sigma_m > _NOTABLE_M + _MAX_DRIFT * distance_m:
+            reasons.append(f"their end is uncertain by {refinement.position_sigma_m:.2f} m")
+        return (trust_of(lasting) if lasting or not reasons else Trust.DOUBTFUL), reasons
+
+    def findings(self, trust: Trust) -> list[Finding]:
+        """Where the filter is further from the smoother than its own sigma allows. `trust` is `verdict`'s."""
         filtered = np.array([estimate.pose[:3, 3] for estimate in self.estimates])
         variances = np.array([np.trace(estimate.covariance[at.POSITION, at.POSITION]) for estimate in self.estimates])
         gaps_m = np.linalg.norm(self.poses[:, :3, 3] - filtered, axis=1)
         beyond = np.flatnonzero(gaps_m > _ALLOWED_M + _ALLOWED_SIGMAS * np.sqrt(np.abs(variances)))
         if not len(beyond):
             return []
+        advice = "Prefer trajectory_refined.txt." if trust == Trust.GOOD else "Neither can be trusted."
         detail = (
             f"The filter's trajectory is up to {gaps_m[beyond].max():.2f} m from the refined one, more than its own "
-            "sigma allows. Prefer trajectory_refined.txt."
+            f"sigma allows. {advice}"
         )
         first, last = self.estimates[beyond[0]], self.estimates[beyond[-1]]
         return [Finding("refined-differs", first.time_ns, last.time_ns, repaired=False, detail=detail)]

@@ -20,7 +20,7 @@ from codevio_jax.smoother.inertial import Noise
 from codevio_jax.smoother.logbook import Sighting
 from codevio_jax.smoother.points import track_observations, triangulated
 from codevio_jax.smoother.problem import Nodes, Problem, Sensors, Unknowns
-from codevio_jax.smoother.refinement import GYRO_GAIN_SIGMA, HELD_SIGMA, accel_scale_sigma
+from codevio_jax.smoother.refinement import HELD_SIGMA, accel_scale_sigma
 from codevio_jax.smoother.solver import Solution, solve
 from codevio_jax.smoother.vision import Vision
 
@@ -32,6 +32,7 @@ _FOCAL_SIGMAS = np.array([0.1, 0.01])  # of fx, and of fy less fx, as shares
 _CENTRE_SIGMA = 0.03  # of the image's long side
 _DISTORTION_SIGMA = 0.15
 _ROTATION_SIGMA_RAD, _LEVER_SIGMA_M = 0.2, 0.15
+_GYRO_GAIN_SIGMA = 0.005
 _OFFSET_SIGMA_S, _READOUT_SIGMA_S = 0.05, 0.02
 
 
@@ -167,15 +168,15 @@ def _prior_root(prior: Sensors, camera: Camera, accel_scale: float, config: Conf
     sigmas[of.TIME_OFFSET] = _OFFSET_SIGMA_S
     sigmas[of.CLOCK_DRIFT] = max(config.filter.clock_drift_sigma, HELD_SIGMA)
     sigmas[of.ACCEL_SCALE] = max(accel_scale, HELD_SIGMA)
-    # The gyro's gain is symmetric: any turn of its axes belongs to the mount, since a run applies no gain.
-    sigmas[of.GYRO_GAIN] = np.where(np.tri(3) > 0, GYRO_GAIN_SIGMA, HELD_SIGMA).ravel()
+    # The gyro's gain is symmetric: any turn of its axes belongs to the mount, since a run starts with no gain.
+    sigmas[of.GYRO_GAIN] = np.where(np.tri(3) > 0, _GYRO_GAIN_SIGMA, HELD_SIGMA).ravel()
     lens = sigmas[of.LENS]
     lens[at.PINHOLE] = [*prior.rig.lens[0] * _FOCAL_SIGMAS, *[_CENTRE_SIGMA * max(camera.width, camera.height)] * 2]
     lens[at.REFINED_DISTORTION] = _DISTORTION_SIGMA
     lens[at.READOUT] = _READOUT_SIGMA_S
     root = np.diag(sigmas)
     gains = np.arange(prior.size)[of.GYRO_GAIN].reshape(3, 3)
-    root[gains.T[np.tril_indices(3, -1)], gains[np.tril_indices(3, -1)]] = GYRO_GAIN_SIGMA
+    root[gains.T[np.tril_indices(3, -1)], gains[np.tril_indices(3, -1)]] = _GYRO_GAIN_SIGMA
     fx = of.LENS.start
     root[fx + 1, fx] = root[fx, fx]
     return root

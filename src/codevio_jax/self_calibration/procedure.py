@@ -33,6 +33,7 @@ _LEAST_S, _LEAST_PAIRS = 3.0, 12
 _LEAST_RATE_SPREAD, _RATE_SPAN_S = 0.02, 0.2  # rad / s, of means over that long
 _SEARCH_ITERATIONS, _POLISH_ITERATIONS = 12, 6
 _DISTINCTLY_WORSE = 1.15  # a misfit, as a multiple of the best
+_LOWERING_MARGIN = 1.5
 _SUSPECT_COST_RATIO, _SUSPECT_COST_MARGIN, _BLAMING_NOISE_RATIO = 1.25, 10.0, 1.5
 _MAX_TRACK_SIGMA_PX = 1.5
 _MAX_UNEXPLAINED_RAD, _MAX_UNEXPLAINED_SHARE = 0.006, 0.15
@@ -265,7 +266,7 @@ def _outcome(
 
 
 def _white_noise(adjustment: Adjustment, imu: ImuHistory) -> WhiteNoise:
-    """The samples' own roughness in motion, or more if the smoother found more."""
+    """The samples' own roughness in motion, as the smoother corrects it: footsteps are rough, but no noise."""
     nodes = adjustment.problem.nodes
     fitted = adjustment.solution.noise
 
@@ -274,7 +275,10 @@ def _white_noise(adjustment: Adjustment, imu: ImuHistory) -> WhiteNoise:
 
     shown = by_sensor(np.array([shown_noise(imu, time_s) for time_s in nodes.times_s[::-4]]))
     factors = np.array([fitted.gyro_factor, fitted.accel_factor])
-    found = np.median(by_sensor(nodes.intervals.white), axis=0) * factors * (factors > 1)
+    found = np.median(by_sensor(nodes.intervals.white), axis=0) * factors
     lower, usual, upper = np.percentile(shown, (16, 50, 84), axis=0).clip(min=1e-6)
-    densities = np.maximum(usual, found)
+    # The images tell a quiet IMU's noise poorly, so what they say counts downward only with a margin.
+    floor = Config().min_imu_noise
+    most = _LOWERING_MARGIN * np.maximum(found, (floor.gyro_noise, floor.accel_noise))
+    densities = np.where(factors > 1, np.maximum(usual, found), np.minimum(usual, most))
     return WhiteNoise(densities, spreads=densities * (upper - lower) / (2 * usual))

@@ -52,7 +52,7 @@ class Noise(NamedTuple):
     """The shift's sigma is this times the speed. In metres, the world would shrink to make the shifts smaller."""
 
 
-_LEAST_NOISE = Noise(gyro_factor=0.3, accel_factor=0.3, wobble_rad=1e-5, wobble_s=1e-4)
+_LEAST_NOISE = Noise(gyro_factor=0.1, accel_factor=0.1, wobble_rad=1e-5, wobble_s=1e-4)
 _MOST_NOISE = Noise(gyro_factor=100.0, accel_factor=100.0, wobble_rad=0.02, wobble_s=0.05)
 
 

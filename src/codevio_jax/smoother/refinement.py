@@ -23,17 +23,21 @@ from codevio_jax.smoother.logbook import Logbook
 from codevio_jax.smoother.loops import Loop, Scene, find_loops
 from codevio_jax.smoother.points import track_observations, triangulated
 from codevio_jax.smoother.problem import Nodes, Observations, Points, Problem, Sensors, Unknowns
+from codevio_jax.smoother.scale_fit import fit_scale
 from codevio_jax.smoother.solver import Solution, solve
 
 logger = logging.getLogger(__name__)
 
 _ODOMETRY_ITERATIONS, _SEARCH_STEPS, _LOOP_ITERATIONS = 12, 8, 8
 _STEPS = _ODOMETRY_ITERATIONS + _SEARCH_STEPS + _LOOP_ITERATIONS
+_SCALE_ROUNDS = 3
+_GROSS_SCALE_ERROR, _GROSS_SCALE_SIGMAS = 0.06, 1.5
 _LEAST_OBSERVATIONS = 100
 _MAX_LOOPS = 120  # Each fills the normal equations in. More are thinned evenly.
 _MAX_TRACK_SIGMA_PX, _MAX_LOOP_SIGMA_PX = 3.0, 3.0
 _MATCH_DEPTH_SIGMA = 0.3  # as a share
-_TRUSTED_GAIN_SIGMA, GYRO_GAIN_SIGMA = 0.001, 0.005
+_TRUSTED_GAIN_SIGMA = 0.001
+_GYRO_GAIN_WIDENING = 2.5  # The filter's prior is narrow for the sake of its first seconds.
 HELD_SIGMA = 1e-7
 
 
@@ -49,6 +53,10 @@ class Refinement:
     spacing_s: float
     track_sigma_px: float
     guess: FirstGuess
+    scale_error: float
+    """By the linear fit, with its sigma, as a share. Infinite if the path is too short for it."""
+    position_sigma_m: float
+    """At the end. It means nothing if a break remains."""
 
     def world_from_imu(self, times_ns: list[int]) -> np.ndarray:
         """(N, 4, 4): the IMU's path from the node before, bent to arrive at the next. In a break the pose is held."""
@@ -103,9 +111,10 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
     if guess.spacing_s > SPACING_S:
         message = "The recording is longer than %.0f minutes, so refining takes only one image in %.2f s."
         logger.info(message, FULL_DETAIL_S / 60, guess.spacing_s)
-    problem, unknowns = _odometry_problem(book, guess, config)
     steps = count(1)
-    solution = solve(problem, unknowns, Noise(), _ODOMETRY_ITERATIONS, lambda: progress(next(steps), _STEPS))
+    problem, solution = _solve_odometry(
+        book, guess, config, lambda: progress(min(next(steps), _ODOMETRY_ITERATIONS), _STEPS)
+    )
     if not solution.sigmas_px[0] < _MAX_TRACK_SIGMA_PX:
         raise EstimatorError(f"no path fits both sensors: the tracks stay {solution.sigmas_px[0]:.1f} pixels off")
 
@@ -115,6 +124,7 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
     solution, loops = close_loops(scene, solution, loops, lambda: progress(next(steps), _STEPS))
     progress(_STEPS, _STEPS)
     times_ns = book.origin_ns + np.rint(problem.nodes.times_s * 1e9).astype(np.int64)
+    fit = fit_scale(problem.nodes, solution.unknowns.navigation, solution.unknowns.sensors)
     return Refinement(
         scene=_scene(book, guess, problem, solution),
         config=config,
@@ -124,6 +134,8 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
         spacing_s=guess.spacing_s,
         track_sigma_px=float(solution.sigmas_px[0]),
         guess=guess,
+        scale_error=float(np.hypot(fit.error, fit.sigma)) if fit else np.inf,
+        position_sigma_m=solution.position_sigma_m,
     )
 
 
@@ -147,6 +159,25 @@ def close_loops(
     return closed, [loop for loop, sigma in zip(loops, closed.sigmas_px[1:], strict=True) if sigma < _MAX_LOOP_SIGMA_PX]
 
 
+def _solve_odometry(
+    book: Logbook, guess: FirstGuess, config: Config, on_iteration: Callable[[], None]
+) -> tuple[Problem, Solution]:
+    """Gauss-Newton stays near a gross error of scale, and takes it for noise. The linear fit gets it out."""
+    problem, unknowns = _odometry_problem(book, guess, config)
+    solution = None
+    for _ in range(_SCALE_ROUNDS):
+        fit = fit_scale(problem.nodes, unknowns.navigation, unknowns.sensors)
+        if fit and fit.error > max(_GROSS_SCALE_ERROR, _GROSS_SCALE_SIGMAS * fit.sigma):
+            rescaled = guess._replace(navigation=fit.applied(unknowns.navigation))
+            problem, unknowns = _odometry_problem(book, rescaled, config)
+        elif solution:
+            break
+        solution = solve(problem, unknowns, Noise(), _ODOMETRY_ITERATIONS, on_iteration)
+        unknowns = solution.unknowns
+    assert solution is not None
+    return problem, solution
+
+
 def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple[Problem, Unknowns]:
     def sensors(calibration: Calibration) -> Sensors:
         as_tracked = replace(calibration, camera=calibration.camera.resized(*book.tracked_size), time_offset_s=0.0)
@@ -156,7 +187,7 @@ def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple
     observations = track_observations(guess.sightings, nodes.parts)
     if len(observations.nodes) < _LEAST_OBSERVATIONS:
         raise EstimatorError("the filter tracked too little")
-    filtered = sensors(book.estimates[-1].calibration)
+    filtered = replace(sensors(book.estimates[-1].calibration), accel_scale=float(guess.navigation.accel_scale[0]))
     late_s = np.zeros(len(nodes.times_s))
     unknowns = Unknowns(guess.navigation, late_s, np.zeros((len(late_s), 6)), filtered, points=np.zeros((0, 3)))
     cameras = models.cameras(unknowns, nodes)
@@ -169,7 +200,7 @@ def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple
 
 
 def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarray:
-    """The filter's, and the gyro's gain, which it does not estimate."""
+    """The filter's."""
     settings = config.filter
     sigmas = np.zeros(prior.size)
     sigmas[of.MOUNT_ROTATION] = settings.extrinsic_sigma_rad
@@ -180,7 +211,7 @@ def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarr
     lens[at.PINHOLE] = settings.pinhole_sigma_px
     lens[at.REFINED_DISTORTION] = settings.distortion_sigma
     lens[at.READOUT] = settings.readout_sigma_s
-    sigmas[of.GYRO_GAIN] = GYRO_GAIN_SIGMA
+    sigmas[of.GYRO_GAIN] = _GYRO_GAIN_WIDENING * settings.gyro_gain_sigma
     sigmas *= settings.online_calibration
     sigmas[of.ACCEL_SCALE] = accel_scale_sigma(guess.nodes, guess.navigation, config)
     return np.maximum(sigmas, HELD_SIGMA)

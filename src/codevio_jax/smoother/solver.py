@@ -13,7 +13,7 @@ from codevio_jax.smoother.problem import LENS, MOUNT, NODE, WOBBLE, Problem, Unk
 from codevio_jax.smoother.vision import Reduced, Vision
 
 _SHARES = (1.0, 0.4, 0.1, 0.02)
-_CONVERGED = 0.002  # the fall of the cost, as a share
+_CONVERGED = 0.0003  # the fall of the cost, as a share
 _NOISE_FROM = 0.1  # the IMU's noise is fitted once the cost falls by less than this
 _NOISE_SETTLED = 0.1
 _GAUGE_WEIGHT = 1e6
@@ -26,6 +26,8 @@ class Solution(NamedTuple):
     sigmas_px: np.ndarray
     """Of the tracks, and of each loop's matches."""
     sensor_covariance: np.ndarray
+    position_sigma_m: float = 0.0
+    """Of the last node, from the first."""
 
 
 class _Step(NamedTuple):
@@ -59,13 +61,21 @@ def solve(
                 break
         on_iteration()
         covariance = step.sensor_covariance
+        position_sigma_m = _last_position_sigma_m(step)
         if fall < _NOISE_FROM:
             before = noise
             noise = inertial.fitted_noise(weights, step.solve)
             if fall < _CONVERGED and np.abs(np.log(np.divide(noise, before))).max() < _NOISE_SETTLED:
                 break
         del step, reduced  # or two factorisations would be in memory at once
-    return Solution(unknowns, noise, vision.sigmas_px(), covariance)
+    return Solution(unknowns, noise, vision.sigmas_px(), covariance, position_sigma_m)
+
+
+def _last_position_sigma_m(step: _Step) -> float:
+    columns = np.zeros((*step.of_nodes.shape, 3))
+    columns[-1, at.POSITION] = np.eye(3)
+    columns = columns.reshape(-1, 3)
+    return float(np.sqrt(np.abs(np.sum(columns * step.solve(columns)))))
 
 
 def _newton_step(reduced: Reduced, inertial: Inertial, weights: ImuWeights) -> _Step:

@@ -11,8 +11,8 @@ from codevio_jax.smoother.problem import LENS, MOUNT, Problem, Unknowns
 # A track slides off its corner, so each error repeats this share of the one before. Only the rest is news.
 _CARRIED_SHARE = 0.6
 # Tracks share their errors, and the median misses their tails. Trusted as they fit, they make the world too small.
-_TRACK_CAUTION = 2.0
-_CAUCHY_SIGMAS = 1.5
+_TRACK_CAUTION = 1.3
+_CAUCHY_SIGMAS = 0.5  # Narrow, since a track that fits worse than most is sliding.
 _BEHIND_PX = 1000.0
 _MEDIAN_LENGTH = 1.177  # of two standard normals
 _LEAST_TRACK_SIGMA_PX, _LEAST_MATCH_SIGMA_PX = 0.05, 0.5

@@ -102,6 +102,7 @@ def _figures(content: Content) -> Iterator[tuple[str, str, str]]:
         yield "Triangles", f"{len(content.mesh.triangles):,}", f"from {fused}"
     if content.refined is not None:
         yield "Loops", f"{len(content.refined.refinement.loops_ns):,}", "closed by refining"
+        yield "Refined trust", escape(str((content.summary.refined or {}).get("trust", "unknown"))), "of those poses"
     if content.comparison is not None:
         yield from _score_figures(content.comparison.scores)
     yield "Run time", f"{summary.wall_s:,.1f} s", f"{1e3 * summary.wall_s / max(summary.frames, 1):,.1f} ms per image"
