@@ -9,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jaxtyping
 
-PURE_PARTS = ("geometry", "filter", "depth")
+PURE_PARTS = ("geometry", "models", "filter", "depth")
 jaxtyping.install_import_hook([f"codevio_jax.{part}" for part in PURE_PARTS], "shapes.checked")
 
 

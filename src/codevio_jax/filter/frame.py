@@ -5,26 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from codevio_jax.geometry.lenses import AnyArray
-
-
-class ImuInterval(NamedTuple):
-    """The IMU from the last image to this one, as mean readings over equal steps."""
-
-    duration_s: Float[AnyArray, ""]
-    gyro: Float[AnyArray, "steps 3"]
-    accel: Float[AnyArray, "steps 3"]
-    noise: Float[AnyArray, " densities"]
-    """The four densities of `ImuNoise`, in its order. Twelve more may follow: `white`, and then `doubt`."""
-
-    @property
-    def white(self) -> AnyArray:
-        """The white densities axis by axis, the gyro's first. They take the place of the two among the first four."""
-        return self.noise[..., 4:10] if self.noise.shape[-1] > 4 else self.noise[..., ::2].repeat(3, axis=-1)
-
-    @property
-    def doubt(self) -> AnyArray:
-        """More white noise on each axis, for readings that only stand in for unknown ones."""
-        return self.noise[..., 10:] if self.noise.shape[-1] > 4 else 0 * self.white
+from codevio_jax.models.imu import ImuInterval
 
 
 class Tracks(NamedTuple):

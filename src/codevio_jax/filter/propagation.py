@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from codevio_jax.calibration import GRAVITY
 from codevio_jax.filter import fast_band, noise_states
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
@@ -16,22 +14,10 @@ from codevio_jax.filter.frame import Frame, ImuInterval
 from codevio_jax.filter.kalman import set_block
 from codevio_jax.filter.state import FilterState, FirstEstimates, Navigation, Rig
 from codevio_jax.geometry.rotations import exp, rotate, skew, small_matmul
+from codevio_jax.models.imu import Integration, after_each_step, gyro_gain_effect, integrate
 
 _TURNING_SIGMAS = 2.0
 _RATE_STEPS = 4  # the angular rate at the image is the mean of this many steps, which calms vibration
-
-
-class Integration(NamedTuple):
-    """One interval of the IMU."""
-
-    navigation: Navigation
-    transition: Float[Array, "16 16"]
-    of_gyro_gain: Float[Array, "9 9"]
-    """The final pose's and velocity's Jacobian."""
-    effects: Float[Array, "steps 9 6"]
-    """How a step's extra turn and extra kick, in the IMU's axes, move the final pose and velocity."""
-    noise_root: Float[Array, "steps 16 12"]
-    """The same for one sigma of each step's six white noises, and of the biases' six steps."""
 
 
 class CameraPose(NamedTuple):
@@ -56,9 +42,9 @@ def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
     velocity = step.navigation.velocity + push[1]
 
     transition = jnp.eye(at.PROPAGATED.stop).at[at.NAVIGATION, at.NAVIGATION].set(step.transition)
-    later = window.fast_gain * _after(fast.parts.reshape(len(forces), 6)).reshape(fast.parts.shape)
+    later = window.fast_gain * after_each_step(fast.parts.reshape(len(forces), 6)).reshape(fast.parts.shape)
     of_turns = -small_matmul(skew(later).reshape(-1, 6, 3), midway)
-    of_gyro_gain = step.of_gyro_gain.at[at.TRANSLATION].add(_of_gyro_gain(of_turns, imu))
+    of_gyro_gain = step.of_gyro_gain.at[at.TRANSLATION].add(gyro_gain_effect(of_turns, imu))
     transition = transition.at[at.MOTION, at.GYRO_GAIN].set(of_gyro_gain * _turning_share(state.navigation, imu))
     transition = transition.at[at.TRANSLATION, at.GYRO_BIAS].add(-of_turns.mean(0) * imu.duration_s)
     transition = transition.at[at.TRANSLATION, at.FAST_GAIN].set(fast.push.ravel())
@@ -76,90 +62,11 @@ def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
     )
 
 
-def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval, gyro_gain: Array) -> Integration:
-    """By the midpoint rule."""
-    steps = len(imu.gyro)
-    dt = imu.duration_s / steps
-    gravity = jnp.array([0.0, 0.0, -GRAVITY])
-    rates = imu.gyro + imu.gyro @ gyro_gain.T - old.gyro_bias[None]
-    world_from_imu, midway = _integrate_rotation(old.world_from_imu, rates * dt)
-    kicks = rotate(midway, (1 + old.accel_scale) * imu.accel - old.accel_bias[None]) * dt
-    remaining_s = (steps - 0.5 - jnp.arange(steps))[:, None] * dt
-    fall = gravity * imu.duration_s
-    velocity = old.velocity + fall + kicks.sum(0)
-    position = old.position + (old.velocity + fall / 2) * imu.duration_s + (kicks * remaining_s).sum(0)
-
-    effects = _reading_effects(midway, kicks, remaining_s)
-    first_position = first.position + (first.velocity + fall / 2) * imu.duration_s
-    return Integration(
-        navigation=old._replace(world_from_imu=world_from_imu, position=position, velocity=velocity),
-        transition=_transition(position - first_position, velocity - first.velocity - fall, effects, imu),
-        of_gyro_gain=_of_gyro_gain(effects[..., :3], imu),
-        effects=effects,
-        noise_root=_noise_root(effects, imu),
-    )
-
-
-def _of_gyro_gain(of_turns: Array, imu: ImuInterval) -> Array:
-    return jnp.einsum("sei,sj->eij", of_turns, imu.gyro * imu.duration_s / len(imu.gyro)).reshape(-1, 9)
-
-
 def _turning_share(navigation: Navigation, imu: ImuInterval) -> Array:
     """0 while the gyro reads only its noise, which would pass for turns that the images do not bear out."""
     turn = (imu.gyro.mean(0) - navigation.gyro_bias) * imu.duration_s
     noise = _TURNING_SIGMAS**2 * jnp.sum(imu.white[:3] ** 2) * jnp.abs(imu.duration_s)
     return jnp.maximum(1 - noise / jnp.maximum(turn @ turn, 1e-300), 0.0)
-
-
-def _integrate_rotation(start: Array, angles: Array) -> tuple[Array, Array]:
-    """The orientation at the end, and in the middle of each step."""
-
-    def turn(rotation: Array, half: Array) -> tuple[Array, Array]:
-        midway = rotation @ half
-        return midway @ half, midway
-
-    return lax.scan(turn, start, exp(angles / 2))
-
-
-def _after(values: Array) -> Array:
-    """For each step, the sum from its middle to the end of the interval."""
-    steps = len(values)
-    return (jnp.triu(jnp.ones((steps, steps))) - jnp.eye(steps) / 2) @ values
-
-
-def _reading_effects(midway: Array, kicks: Array, remaining_s: Array) -> Array:
-    tilt_to_position = -small_matmul(skew(_after(kicks * remaining_s)), midway)
-    tilt_to_velocity = -small_matmul(skew(_after(kicks)), midway)
-    of_turn = jnp.concatenate([midway, tilt_to_position, tilt_to_velocity], axis=1)
-    of_kick = jnp.concatenate([jnp.zeros_like(midway), midway * remaining_s[:, None], midway], axis=1)
-    return jnp.concatenate([of_turn, of_kick], axis=2)
-
-
-def _transition(pushed_position: Array, pushed_velocity: Array, effects: Array, imu: ImuInterval) -> Array:
-    """Phi. The pushes are counted from the first estimates, so it carries the unobservable directions along."""
-    dt = imu.duration_s / len(imu.gyro)
-    identity = jnp.eye(3)
-    zero = jnp.zeros((3, 3))
-    of_motion = jnp.block(
-        [
-            [identity, zero, zero],
-            [-skew(pushed_position), identity, identity * imu.duration_s],
-            [-skew(pushed_velocity), zero, identity],
-        ]
-    )
-    of_scale = rotate(effects[..., 3:], imu.accel).sum(0)[:, None] * dt
-    return jnp.eye(at.NAVIGATION.stop).at[at.MOTION].set(jnp.hstack([of_motion, -effects.sum(0) * dt, of_scale]))
-
-
-def _noise_root(effects: Array, imu: ImuInterval) -> Array:
-    steps = len(effects)
-    dt = imu.duration_s / steps
-    white = jnp.hypot(imu.white, imu.doubt)
-    walk = jnp.repeat(imu.noise[1:4:2], 3)
-    of_walk = -_after(effects.reshape(steps, -1)).reshape(effects.shape) * dt
-    of_walk = jnp.concatenate([of_walk, jnp.broadcast_to(jnp.eye(7, 6), (steps, 7, 6))], axis=1)
-    of_white = jnp.pad(effects, ((0, 0), (0, 7), (0, 0)))
-    return jnp.concatenate([of_white * white[None, None], of_walk * walk[None, None]], axis=2) * jnp.sqrt(jnp.abs(dt))
 
 
 def _process_noise(step: Integration, imu: ImuInterval) -> Array:

@@ -17,26 +17,9 @@ from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.layout import Layout
 from codevio_jax.geometry.lenses import AnyArray, LensModel
+from codevio_jax.models.imu import FirstEstimates, Navigation
 
 _FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
-
-
-class Navigation(NamedTuple):
-    """The IMU in the world. The true specific force is `(1 + accel_scale) * reading - accel_bias`."""
-
-    world_from_imu: Float[AnyArray, "3 3"]
-    position: Float[AnyArray, "3"]
-    velocity: Float[AnyArray, "3"]
-    gyro_bias: Float[AnyArray, "3"]
-    accel_bias: Float[AnyArray, "3"]
-    accel_scale: Float[AnyArray, ""]
-
-
-class FirstEstimates(NamedTuple):
-    """As propagated, before any update. The unobservable directions depend on these alone."""
-
-    position: Float[AnyArray, "3"]
-    velocity: Float[AnyArray, "3"]
 
 
 @jax.tree_util.register_dataclass

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-_SOURCES = ("calibration.py", "geometry/*.py", "filter/*.py", "depth/*.py", "runtime/*.py")
+_SOURCES = ("calibration.py", "geometry/*.py", "models/*.py", "filter/*.py", "depth/*.py", "runtime/*.py")
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax")
 _OPTIONS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_threefry_partitionable")
 """JAX's settings that change a program's results or speed."""

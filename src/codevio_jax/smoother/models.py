@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from codevio_jax.filter import ImuInterval, Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.propagation import camera_of, integrate
+from codevio_jax.filter.propagation import camera_of
 from codevio_jax.filter.sighting import shutter_pixel
 from codevio_jax.filter.state import FirstEstimates, Rig
 from codevio_jax.geometry.host_rotations import exp
+from codevio_jax.models.imu import integrate
 from codevio_jax.smoother.problem import MOTION, Nodes, Observations, Points, Unknowns
 
 _NODE_BATCH, _OBSERVATION_BATCH = 64, 4096  # fixed, so that any recording uses the same compiled programs

@@ -1,0 +1,144 @@
+"""IMU preintegration: where the readings of one interval take a state, with the Jacobians and the noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from codevio_jax.calibration import GRAVITY
+from codevio_jax.geometry.lenses import AnyArray
+from codevio_jax.geometry.rotations import exp, rotate, skew, small_matmul
+
+MOTION, NAVIGATION = slice(0, 9), slice(0, 16)
+"""Among the errors of a `Navigation`, which are in the order of its fields."""
+
+
+class Navigation(NamedTuple):
+    """The IMU in the world. The true specific force is `(1 + accel_scale) * reading - accel_bias`."""
+
+    world_from_imu: Float[AnyArray, "3 3"]
+    position: Float[AnyArray, "3"]
+    velocity: Float[AnyArray, "3"]
+    gyro_bias: Float[AnyArray, "3"]
+    accel_bias: Float[AnyArray, "3"]
+    accel_scale: Float[AnyArray, ""]
+
+
+class FirstEstimates(NamedTuple):
+    """As propagated, before any update. The unobservable directions depend on these alone."""
+
+    position: Float[AnyArray, "3"]
+    velocity: Float[AnyArray, "3"]
+
+
+class ImuInterval(NamedTuple):
+    """The IMU from the last image to this one, as mean readings over equal steps."""
+
+    duration_s: Float[AnyArray, ""]
+    gyro: Float[AnyArray, "steps 3"]
+    accel: Float[AnyArray, "steps 3"]
+    noise: Float[AnyArray, " densities"]
+    """The four densities of `ImuNoise`, in its order. Twelve more may follow: `white`, and then `doubt`."""
+
+    @property
+    def white(self) -> AnyArray:
+        """The white densities axis by axis, the gyro's first. They take the place of the two among the first four."""
+        return self.noise[..., 4:10] if self.noise.shape[-1] > 4 else self.noise[..., ::2].repeat(3, axis=-1)
+
+    @property
+    def doubt(self) -> AnyArray:
+        """More white noise on each axis, for readings that only stand in for unknown ones."""
+        return self.noise[..., 10:] if self.noise.shape[-1] > 4 else 0 * self.white
+
+
+class Integration(NamedTuple):
+    """One interval of the IMU."""
+
+    navigation: Navigation
+    transition: Float[Array, "16 16"]
+    of_gyro_gain: Float[Array, "9 9"]
+    """The final pose's and velocity's Jacobian."""
+    effects: Float[Array, "steps 9 6"]
+    """How a step's extra turn and extra kick, in the IMU's axes, move the final pose and velocity."""
+    noise_root: Float[Array, "steps 16 12"]
+    """The same for one sigma of each step's six white noises, and of the biases' six steps."""
+
+
+def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval, gyro_gain: Array) -> Integration:
+    """By the midpoint rule."""
+    steps = len(imu.gyro)
+    dt = imu.duration_s / steps
+    gravity = jnp.array([0.0, 0.0, -GRAVITY])
+    rates = imu.gyro + imu.gyro @ gyro_gain.T - old.gyro_bias[None]
+    world_from_imu, midway = _integrate_rotation(old.world_from_imu, rates * dt)
+    kicks = rotate(midway, (1 + old.accel_scale) * imu.accel - old.accel_bias[None]) * dt
+    remaining_s = (steps - 0.5 - jnp.arange(steps))[:, None] * dt
+    fall = gravity * imu.duration_s
+    velocity = old.velocity + fall + kicks.sum(0)
+    position = old.position + (old.velocity + fall / 2) * imu.duration_s + (kicks * remaining_s).sum(0)
+
+    effects = _reading_effects(midway, kicks, remaining_s)
+    first_position = first.position + (first.velocity + fall / 2) * imu.duration_s
+    return Integration(
+        navigation=old._replace(world_from_imu=world_from_imu, position=position, velocity=velocity),
+        transition=_transition(position - first_position, velocity - first.velocity - fall, effects, imu),
+        of_gyro_gain=gyro_gain_effect(effects[..., :3], imu),
+        effects=effects,
+        noise_root=_noise_root(effects, imu),
+    )
+
+
+def gyro_gain_effect(of_turns: Array, imu: ImuInterval) -> Array:
+    return jnp.einsum("sei,sj->eij", of_turns, imu.gyro * imu.duration_s / len(imu.gyro)).reshape(-1, 9)
+
+
+def _integrate_rotation(start: Array, angles: Array) -> tuple[Array, Array]:
+    """The orientation at the end, and in the middle of each step."""
+
+    def turn(rotation: Array, half: Array) -> tuple[Array, Array]:
+        midway = rotation @ half
+        return midway @ half, midway
+
+    return lax.scan(turn, start, exp(angles / 2))
+
+
+def after_each_step(values: Array) -> Array:
+    """For each step, the sum from its middle to the end of the interval."""
+    steps = len(values)
+    return (jnp.triu(jnp.ones((steps, steps))) - jnp.eye(steps) / 2) @ values
+
+
+def _reading_effects(midway: Array, kicks: Array, remaining_s: Array) -> Array:
+    tilt_to_position = -small_matmul(skew(after_each_step(kicks * remaining_s)), midway)
+    tilt_to_velocity = -small_matmul(skew(after_each_step(kicks)), midway)
+    of_turn = jnp.concatenate([midway, tilt_to_position, tilt_to_velocity], axis=1)
+    of_kick = jnp.concatenate([jnp.zeros_like(midway), midway * remaining_s[:, None], midway], axis=1)
+    return jnp.concatenate([of_turn, of_kick], axis=2)
+
+
+def _transition(pushed_position: Array, pushed_velocity: Array, effects: Array, imu: ImuInterval) -> Array:
+    """Phi. The pushes are counted from the first estimates, so it carries the unobservable directions along."""
+    dt = imu.duration_s / len(imu.gyro)
+    identity = jnp.eye(3)
+    zero = jnp.zeros((3, 3))
+    of_motion = jnp.block(
+        [
+            [identity, zero, zero],
+            [-skew(pushed_position), identity, identity * imu.duration_s],
+            [-skew(pushed_velocity), zero, identity],
+        ]
+    )
+    of_scale = rotate(effects[..., 3:], imu.accel).sum(0)[:, None] * dt
+    return jnp.eye(NAVIGATION.stop).at[MOTION].set(jnp.hstack([of_motion, -effects.sum(0) * dt, of_scale]))
+
+
+def _noise_root(effects: Array, imu: ImuInterval) -> Array:
+    steps = len(effects)
+    dt = imu.duration_s / steps
+    white = jnp.hypot(imu.white, imu.doubt)
+    walk = jnp.repeat(imu.noise[1:4:2], 3)
+    of_walk = -after_each_step(effects.reshape(steps, -1)).reshape(effects.shape) * dt
+    of_walk = jnp.concatenate([of_walk, jnp.broadcast_to(jnp.eye(7, 6), (steps, 7, 6))], axis=1)
+    of_white = jnp.pad(effects, ((0, 0), (0, 7), (0, 0)))
+    return jnp.concatenate([of_white * white[None, None], of_walk * walk[None, None]], axis=2) * jnp.sqrt(jnp.abs(dt))
