@@ -67,3 +67,18 @@ def test_the_inverse_holds_for_rows_and_columns_of_very_unequal_size():
     with jax.enable_x64():
         inverses = np.asarray(jax.jit(jax.vmap(invert_3x3))(matrices * np.outer(sizes, sizes)))
     np.testing.assert_allclose(inverses * np.outer(sizes, sizes), np.linalg.inv(matrices), rtol=1e-9)
+
+
+def test_numpy_gives_the_same_points_for_a_whole_batch():
+    _, bearings, baselines = sightings(noise_rad=2e-3)
+    on_host = triangulate(bearings[:, 0], bearings, baselines, np.ones((POINTS, VIEWS), bool))
+    assert isinstance(on_host, np.ndarray)
+    np.testing.assert_allclose(on_host, solve(bearings, baselines), atol=1e-10)
+
+
+def test_a_robust_loss_sets_a_stray_bearing_aside():
+    truth, bearings, baselines = sightings()
+    bearings[:, 3] = unit(bearings[:, 3] + (0.0, 0.03, 0.0))
+    given = (bearings[:, 0], bearings, baselines, np.ones((POINTS, VIEWS), bool))
+    plain, robust = (np.abs(triangulate(*given, outlier_rad=scale) - truth) for scale in (None, 2e-3))
+    assert np.median(robust) < 0.1 * np.median(plain)

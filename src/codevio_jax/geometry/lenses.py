@@ -8,8 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from codevio_jax.geometry.arrays import AnyArray, repeat
+
 LensModel = Literal["radtan", "equidistant", "omni", "double_sphere", "extended_unified"]
-AnyArray = Any  # a NumPy or a JAX array
 
 COEFFICIENTS: dict[LensModel, tuple[str, ...]] = {
     "radtan": ("k1", "k2", "p1", "p2", "k3"),
@@ -46,13 +47,7 @@ _NEWTON_TOLERANCE = 1e-4  # on the normalised plane: a twentieth of a pixel at a
 
 
 def _iterate(xp: Any, improve: Callable[[AnyArray], AnyArray], guess: AnyArray) -> AnyArray:
-    if xp is np:
-        for _ in range(_NEWTON_STEPS):
-            guess = improve(guess)
-        return guess
-    from jax import lax  # Unrolled, the steps would dominate the filter's compile time.
-
-    return lax.fori_loop(0, _NEWTON_STEPS, lambda _, value: improve(value), guess)
+    return repeat(xp, _NEWTON_STEPS, lambda _, value: improve(value), guess)
 
 
 def _rough_angle(
