@@ -1,14 +1,14 @@
-"""IMU preintegration: where the readings of one interval take a state, with the Jacobians and the noise."""
+"""Where the preintegrated readings of one interval take a state, with the transition and the noise."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.geometry.lenses import AnyArray
-from codevio_jax.geometry.rotations import exp, rotate, skew, small_matmul
+from codevio_jax.geometry.rotations import rotate, skew
+from codevio_jax.models.preintegration import after_each_step, preintegrate
 
 MOTION, NAVIGATION = slice(0, 9), slice(0, 16)
 """Among the errors of a `Navigation`, which are in the order of its fields."""
@@ -60,28 +60,24 @@ class Integration(NamedTuple):
     of_gyro_gain: Float[Array, "9 9"]
     """The final pose's and velocity's Jacobian."""
     effects: Float[Array, "steps 9 6"]
-    """How a step's extra turn and extra kick, in the IMU's axes, move the final pose and velocity."""
+    """How a step's extra turn and velocity increment, in the IMU's axes, move the final pose and velocity."""
     noise_root: Float[Array, "steps 16 12"]
     """The same for one sigma of each step's six white noises, and of the biases' six steps."""
 
 
 def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval, gyro_gain: Array) -> Integration:
-    """By the midpoint rule."""
-    steps = len(imu.gyro)
-    dt = imu.duration_s / steps
-    gravity = jnp.array([0.0, 0.0, -GRAVITY])
-    rates = imu.gyro + imu.gyro @ gyro_gain.T - old.gyro_bias[None]
-    world_from_imu, midway = _integrate_rotation(old.world_from_imu, rates * dt)
-    kicks = rotate(midway, (1 + old.accel_scale) * imu.accel - old.accel_bias[None]) * dt
-    remaining_s = (steps - 0.5 - jnp.arange(steps))[:, None] * dt
-    fall = gravity * imu.duration_s
-    velocity = old.velocity + fall + kicks.sum(0)
-    position = old.position + (old.velocity + fall / 2) * imu.duration_s + (kicks * remaining_s).sum(0)
+    """The transition is taken at the first estimates (FEJ)."""
+    rates = imu.gyro + imu.gyro @ jnp.asarray(gyro_gain).T - old.gyro_bias[None]
+    forces = (1 + old.accel_scale) * imu.accel - old.accel_bias[None]
+    steps = preintegrate(rates, forces, imu.duration_s / len(rates), old.world_from_imu)
+    fall = jnp.array([0.0, 0.0, -GRAVITY]) * imu.duration_s
+    velocity = old.velocity + fall + steps.velocity_increments.sum(0)
+    position = old.position + (old.velocity + fall / 2) * imu.duration_s + steps.positions()
 
-    effects = _reading_effects(midway, kicks, remaining_s)
+    effects = jnp.concatenate(steps.jacobians(), axis=2)
     first_position = first.position + (first.velocity + fall / 2) * imu.duration_s
     return Integration(
-        navigation=old._replace(world_from_imu=world_from_imu, position=position, velocity=velocity),
+        navigation=old._replace(world_from_imu=steps.rotations[-1], position=position, velocity=velocity),
         transition=_transition(position - first_position, velocity - first.velocity - fall, effects, imu),
         of_gyro_gain=gyro_gain_effect(effects[..., :3], imu),
         effects=effects,
@@ -91,30 +87,6 @@ def integrate(old: Navigation, first: FirstEstimates, imu: ImuInterval, gyro_gai
 
 def gyro_gain_effect(of_turns: Array, imu: ImuInterval) -> Array:
     return jnp.einsum("sei,sj->eij", of_turns, imu.gyro * imu.duration_s / len(imu.gyro)).reshape(-1, 9)
-
-
-def _integrate_rotation(start: Array, angles: Array) -> tuple[Array, Array]:
-    """The orientation at the end, and in the middle of each step."""
-
-    def turn(rotation: Array, half: Array) -> tuple[Array, Array]:
-        midway = rotation @ half
-        return midway @ half, midway
-
-    return lax.scan(turn, start, exp(angles / 2))
-
-
-def after_each_step(values: Array) -> Array:
-    """For each step, the sum from its middle to the end of the interval."""
-    steps = len(values)
-    return (jnp.triu(jnp.ones((steps, steps))) - jnp.eye(steps) / 2) @ values
-
-
-def _reading_effects(midway: Array, kicks: Array, remaining_s: Array) -> Array:
-    tilt_to_position = -small_matmul(skew(after_each_step(kicks * remaining_s)), midway)
-    tilt_to_velocity = -small_matmul(skew(after_each_step(kicks)), midway)
-    of_turn = jnp.concatenate([midway, tilt_to_position, tilt_to_velocity], axis=1)
-    of_kick = jnp.concatenate([jnp.zeros_like(midway), midway * remaining_s[:, None], midway], axis=1)
-    return jnp.concatenate([of_turn, of_kick], axis=2)
 
 
 def _transition(pushed_position: Array, pushed_velocity: Array, effects: Array, imu: ImuInterval) -> Array:
@@ -136,9 +108,15 @@ def _transition(pushed_position: Array, pushed_velocity: Array, effects: Array, 
 def _noise_root(effects: Array, imu: ImuInterval) -> Array:
     steps = len(effects)
     dt = imu.duration_s / steps
-    white = jnp.hypot(imu.white, imu.doubt)
+    white = _root(imu.white**2 + imu.doubt**2)
     walk = jnp.repeat(imu.noise[1:4:2], 3)
     of_walk = -after_each_step(effects.reshape(steps, -1)).reshape(effects.shape) * dt
     of_walk = jnp.concatenate([of_walk, jnp.broadcast_to(jnp.eye(7, 6), (steps, 7, 6))], axis=1)
     of_white = jnp.pad(effects, ((0, 0), (0, 7), (0, 0)))
-    return jnp.concatenate([of_white * white[None, None], of_walk * walk[None, None]], axis=2) * jnp.sqrt(jnp.abs(dt))
+    return jnp.concatenate([of_white * white[None, None], of_walk * walk[None, None]], axis=2) * _root(jnp.abs(dt))
+
+
+def _root(variance: Array) -> Array:
+    """A square root whose derivative at 0 is 0, and not infinite."""
+    is_zero = variance == 0
+    return jnp.where(is_zero, 0.0, jnp.sqrt(jnp.where(is_zero, 1.0, variance)))

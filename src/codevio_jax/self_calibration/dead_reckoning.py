@@ -13,6 +13,7 @@ from codevio_jax.calibration import GRAVITY
 from codevio_jax.filter import Navigation
 from codevio_jax.geometry.host_rotations import chain, tangents
 from codevio_jax.initialize.accel_axes import CHOICE_MATRICES
+from codevio_jax.models.preintegration import preintegrate
 from codevio_jax.self_calibration.turning import Rough
 from codevio_jax.sensors.imu_history import ACCEL, GYRO
 from codevio_jax.smoother.problem import Nodes
@@ -43,23 +44,23 @@ def reckon(nodes: Nodes, rough: Rough, travels: np.ndarray) -> Reckoning:
     """`travels` (N - 1, 3) are in each step's first camera, and NaN where they are unknown."""
     imu = nodes.intervals
     count, steps = imu.gyro.shape[:2]
-    step_s = imu.duration_s[:, None, None] / steps
-    fine = chain(((imu.gyro - rough.gyro_bias) * step_s).reshape(-1, 3))
-    rotations = fine[::steps]
-    midway = ((fine[:-1] + fine[1:]) / 2).reshape(count, steps, 3, 3)
-    kicks = np.einsum("nsij,nsk,cjk->cni", midway, imu.accel * step_s, CHOICE_MATRICES, optimize=True)
+    steps_s = np.repeat(imu.duration_s / steps, steps)
+    fine = preintegrate(imu.gyro.reshape(-1, 3) - rough.gyro_bias, imu.accel.reshape(-1, 3), steps_s)
+    rotations = fine.rotations[::steps]
+    midway = (fine.midway * steps_s[:, None, None]).reshape(count, steps, 3, 3)
+    increments = np.einsum("nsij,nsk,cjk->cni", midway, imu.accel, CHOICE_MATRICES, optimize=True)
     travels = (rotations[:-1] @ rough.imu_from_camera @ travels[..., None])[..., 0]
 
     distance_m = _USUAL_DISTANCE_M
     for _ in range(_ROUNDS):
-        system, of_kicks, of_distance = _rows(nodes, kicks, travels, distance_m)
+        system, of_increments, of_distance = _rows(nodes, increments, travels, distance_m)
         solver = np.linalg.solve(system.T @ system, system.T)
-        misses, per_metre = (wanted - system @ (solver @ wanted) for wanted in (of_kicks, of_distance))
+        misses, per_metre = (wanted - system @ (solver @ wanted) for wanted in (of_increments, of_distance))
         distances_m = (-np.sum(misses * per_metre, axis=(1, 2)) / (np.sum(per_metre**2) + 1e-9)).clip(min=0)
         costs = np.sum((misses + distances_m[:, None, None] * per_metre) ** 2, axis=(1, 2))
         weighed_at_m = distance_m
         distance_m = float(np.clip(distances_m[costs.argmin()], *_DISTANCE_RANGE_M))
-    velocities, gravities = np.split(solver @ (of_kicks[0] + weighed_at_m * of_distance), 2)
+    velocities, gravities = np.split(solver @ (of_increments[0] + weighed_at_m * of_distance), 2)
 
     levelling = _levelling(-gravities)
     velocities = (levelling @ velocities[..., None])[..., 0]
@@ -75,30 +76,30 @@ def reckon(nodes: Nodes, rough: Rough, travels: np.ndarray) -> Reckoning:
 
 
 def _rows(
-    nodes: Nodes, kicks: np.ndarray, travels: np.ndarray, distance_m: float
+    nodes: Nodes, increments: np.ndarray, travels: np.ndarray, distance_m: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Whitened, and alike for the three axes: system @ (velocities, gravities) = of_kicks + distance * of_distance."""
+    """Whitened, alike for each axis: system @ (velocities, gravities) = of_increments + distance * of_distance."""
     duration_s = nodes.intervals.duration_s[:, None]
     doubt = nodes.intervals.doubt
     identity = np.eye(len(duration_s) + 1)
     change = np.diff(identity, axis=0)
     integral = np.abs(change) / 2 * duration_s
-    kick_sigmas = np.hypot(_ACCEL_NOISE, doubt[:, ACCEL].max(1, keepdims=True)) * np.sqrt(duration_s)
+    increment_sigmas = np.hypot(_ACCEL_NOISE, doubt[:, ACCEL].max(1, keepdims=True)) * np.sqrt(duration_s)
     walk_sigmas = np.hypot(_GRAVITY_WALK, GRAVITY * doubt[:, GYRO].max(1, keepdims=True)) * np.sqrt(duration_s)
     lengths = np.nan_to_num(np.linalg.norm(travels, axis=1, keepdims=True), nan=np.inf)
     travel_sigmas = distance_m * (_TRAVEL_SHARE * lengths + _LEAST_TRAVEL)
     system = np.block(
         [
-            [change / kick_sigmas, -integral / kick_sigmas],
+            [change / increment_sigmas, -integral / increment_sigmas],
             [integral / travel_sigmas, 0 * change],
             [0 * change, change / walk_sigmas],
             [identity / _SPEED_SIGMA, 0 * identity],
         ]
     )
     count = len(change)
-    of_kicks = np.pad(kicks / kick_sigmas, ((0, 0), (0, len(system) - count), (0, 0)))
+    of_increments = np.pad(increments / increment_sigmas, ((0, 0), (0, len(system) - count), (0, 0)))
     of_distance = np.pad(np.nan_to_num(travels) / travel_sigmas, ((count, len(system) - 2 * count), (0, 0)))
-    return system, of_kicks, of_distance
+    return system, of_increments, of_distance
 
 
 def _levelling(ups: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from codevio_jax.calibration import GRAVITY
-from codevio_jax.geometry.host_rotations import chain
+from codevio_jax.models.preintegration import preintegrate
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 
 _STEP_S = 0.05
@@ -19,7 +19,7 @@ def shown_gain(imu: ImuHistory, start_s: float, end_s: float) -> float | None:
     if start_s < imu.first_s or imu.doubt(start_s, end_s)[ACCEL].max() > _MAX_UNKNOWN:
         return None
     readings = imu.means(np.arange(start_s, end_s, _STEP_S))
-    orientations = chain(readings[:, GYRO] * _STEP_S)
+    steps = preintegrate(readings[:, GYRO], readings[:, ACCEL], _STEP_S)
     at_most = np.linalg.norm(readings[:, ACCEL], axis=1).mean()
-    at_least = np.linalg.norm(np.einsum("sij,sj->i", orientations[:-1], readings[:, ACCEL])) / len(readings)
+    at_least = np.linalg.norm(steps.velocity_increments.mean(0)) / _STEP_S
     return float(np.clip(GRAVITY, at_least, at_most) / GRAVITY)

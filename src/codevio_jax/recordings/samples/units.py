@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.samples.rows import ACCEL, GYRO, Rows
+from codevio_jax.models.preintegration import preintegrate
+from codevio_jax.recordings.samples.rows import Rows
 
 _STANDARD_GRAVITY = 9.80665  # the unit g, as against the local GRAVITY
 _GYRO_UNITS = {"rad/s": 1.0, "deg/s": math.pi / 180}
@@ -21,7 +21,6 @@ _FULL_SCALE_DEG_S = 4000.0
 _LEAST_GAIN = 0.2
 _STEADY_SHARE = 0.2  # of the size, for its standard deviation
 _WINDOW_NS = 2 * 10**9
-_STEP_NS = 20 * 10**6
 _WINDOWS = 5
 _SWAPPED = (
     "the gyro's columns read like gravity, and the accelerometer's do not. Put the gyro first, or name the columns "
@@ -151,11 +150,6 @@ def _tumbles_only_as_radians(rows: Rows) -> bool:
 
 def _net_force_g(window: Rows, gyro_scale: float) -> float:
     """The size of the mean acceleration in a frame that does not turn."""
-    starts = np.flatnonzero(np.diff(window.times_ns // _STEP_NS, prepend=-(2**62)))
     steps_s = np.diff(window.times_ns, append=window.times_ns[-1]) / 1e9
-    start_from_imu = np.eye(3)
-    total = np.zeros(3)
-    for increment in np.add.reduceat(window.values * steps_s[:, None], starts):
-        total += start_from_imu @ increment[ACCEL]
-        start_from_imu = start_from_imu @ cv2.Rodrigues(increment[GYRO] * gyro_scale)[0]
-    return float(np.linalg.norm(total) / steps_s.sum() / GRAVITY)
+    increments = preintegrate(window.gyro * gyro_scale, window.accel, steps_s).velocity_increments
+    return float(np.linalg.norm(increments.sum(0)) / steps_s.sum() / GRAVITY)
