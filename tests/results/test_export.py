@@ -27,7 +27,8 @@ def test_a_tum_reader_finds_the_wall_where_the_camera_saw_it(run):
     assert (out / "depth.txt").read_text().splitlines()[3:] == [f"{time} {depth_name}"]
     assert cv2.imread(str(out / image_name), cv2.IMREAD_UNCHANGED)[0, 0].tolist() == [90, 90, 90]
     depth = cv2.imread(str(out / depth_name), cv2.IMREAD_UNCHANGED) / 5000
-    assert depth[0, :3].tolist() == [0, 0, 2]  # unseen; too far for the format; uncertain, but kept by default
+    # Unseen; too far for the format; uncertain, and so rounded coarsely, but kept by default.
+    assert depth[0, :3].tolist() == [0, 0, pytest.approx(2, rel=0.01)]
     camera, row = json.loads((out / "camera.json").read_text()), np.loadtxt(out / "groundtruth.txt")
     point = depth[30, 40] * np.array([(40 - camera["cx"]) / camera["fx"], (30 - camera["cy"]) / camera["fy"], 1])
     np.testing.assert_allclose(Rotation.from_quat(row[4:]).apply(point) + row[1:4], [3, 2.26, 2.66], atol=1e-6)

@@ -60,7 +60,7 @@ def test_depth_is_millimetres_and_zero_only_where_unseen(tmp_path):
     keyframe = depth_map(depth, imu_time_ns=START_NS + 80_000_000)
     write_run(tmp_path, [estimate(START_NS, pose(), (keyframe,))], keep_zero_code=True)
     first_pixels = {name: read_png(tmp_path / name / f"{START_NS}.png")[0, :4].tolist() for name in ("depth", "sigma")}
-    assert first_pixels == {"depth": [0, 1, 1235, 65535], "sigma": [0, 1, 25, 10000]}
+    assert first_pixels == {"depth": [0, 1, 1236, 65535], "sigma": [0, 1, 24, 10240]}
     assert read_png(tmp_path / "depth_zero_code" / f"{START_NS}.png")[5, 5] == 2200
     assert read_tum(tmp_path / "keyframes.txt").times_ns.tolist() == [START_NS]
     camera = json.loads((tmp_path / "depth_camera.json").read_text())

@@ -24,6 +24,12 @@ _PLY_PROPERTIES = {
 }
 _PLY_FACE = np.dtype([("count", "u1"), ("vertex_indices", "<i4", 3)])
 _JPEG_QUALITY = (cv2.IMWRITE_JPEG_QUALITY, 95)
+_MOST_MM = 65535
+_FLOAT32_EXPONENT = np.uint32(0x7F80_0000)
+# The last bits of a map are noise, and would take over half of its file. Depth is rounded to steps of at most a share
+# of its sigma, which adds under 0.3 % to its error, and of itself. Sigma is rounded to a share of itself.
+_STEP_IN_SIGMAS, _MOST_STEP = 1 / 4, 1 / 50
+_SIGMA_STEP = 1 / 8
 
 
 def seconds_text(time_ns: int) -> str:
@@ -61,11 +67,15 @@ def _quaternion_xyzw(r: list[list[float]]) -> list[float]:
 
 def keyframe_files(depth_map: DepthMap, keep_zero_code: bool) -> Iterator[tuple[str, bytes]]:
     """The name and content of each file of one keyframe."""
-    maps = {"depth": depth_map.depth, "sigma": depth_map.sigma}
+    maps = {"depth": depth_map.depth}
     if keep_zero_code:
         maps |= {"depth_zero_code": depth_map.depth_zero_code, "depth_updated_code": depth_map.depth_updated_code}
     seen = depth_map.depth > 0
-    pictures = {subfolder: _millimetres(metres, seen) for subfolder, metres in maps.items()}
+    sigma_mm = _millimetres(depth_map.sigma)
+    pictures = {"sigma": _rounded(sigma_mm, sigma_mm * _SIGMA_STEP) * seen}
+    for subfolder, metres in maps.items():
+        depth_mm = _millimetres(metres)
+        pictures[subfolder] = _rounded(depth_mm, np.minimum(sigma_mm * _STEP_IN_SIGMAS, depth_mm * _MOST_STEP)) * seen
     for subfolder, picture in (pictures | {"images": depth_map.image}).items():
         yield f"{subfolder}/{depth_map.time_ns}.png", grey_png(picture)
     if depth_map.colour is not None:
@@ -74,10 +84,15 @@ def keyframe_files(depth_map: DepthMap, keep_zero_code: bool) -> Iterator[tuple[
     yield f"points/{depth_map.time_ns}.csv", _points_csv(depth_map)
 
 
-def _millimetres(metres: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """A 16-bit map that is 0 exactly where the camera does not see; other values saturate at 1 and 65,535."""
-    rounded = cv2.patchNaNs(np.rint(metres * 1000, dtype=np.float32), 65535)
-    return rounded.clip(1, 65535).astype(np.uint16) * seen
+def _millimetres(metres: np.ndarray) -> np.ndarray:
+    """Saturating at 1 and 65,535, since 0 is for where the camera does not see."""
+    return cv2.patchNaNs(np.multiply(metres, 1000, dtype=np.float32), _MOST_MM).clip(1, _MOST_MM)
+
+
+def _rounded(millimetres: np.ndarray, most_step_mm: np.ndarray) -> np.ndarray:
+    """To 16 bits, as multiples of the largest power of two that is allowed. The bits below it compress to nothing."""
+    step_mm = (np.maximum(most_step_mm, 1).view(np.uint32) & _FLOAT32_EXPONENT).view(np.float32)
+    return np.minimum(np.rint(millimetres / step_mm) * step_mm, _MOST_MM).astype(np.uint16)
 
 
 def png(image: np.ndarray) -> bytes:

@@ -5,8 +5,17 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
 const plotConfig = { responsive: true, displaylogo: false, showSendToCloud: false };
 
-function unpack(base64, Type) {
-  return new Type(Uint8Array.from(atob(base64), (character) => character.charCodeAt(0)).buffer);
+async function unpack(base64, Type) {
+  const { writable, readable } = new DecompressionStream("deflate");
+  const writer = writable.getWriter();
+  writer.write(Uint8Array.from(atob(base64), (character) => character.charCodeAt(0)));
+  writer.close();
+  return new Type(await new Response(readable).arrayBuffer());
+}
+
+async function loadPlotly() {
+  const source = new TextDecoder().decode(await unpack(byId("plotly").textContent, Uint8Array));
+  document.body.append(element("script", "", source));
 }
 
 function drawPlots() {
@@ -52,12 +61,12 @@ async function drawScene() {
   const { data: paths, layout } = data.scene;
   zoomOnlyAfterClick(scene);
   if (!data.map) return Plotly.newPlot(scene, paths, layout, plotConfig);
-  const rgb = unpack(data.map.colours, Uint8Array);
+  const rgb = await unpack(data.map.colours, Uint8Array);
   const map = {
-    positions: data.map.positions.map((axis) => unpack(axis, Float32Array)),
-    triangles: data.map.triangles.map((corner) => unpack(corner, Uint16Array)),
+    positions: await Promise.all(data.map.positions.map((axis) => unpack(axis, Float32Array))),
+    triangles: await Promise.all(data.map.triangles.map((corner) => unpack(corner, Uint16Array))),
     colours: Array.from({ length: rgb.length / 3 }, (_, n) => `rgb(${rgb.subarray(3 * n, 3 * n + 3)})`),
-    sigma: unpack(data.map.sigma, Float32Array),
+    sigma: await unpack(data.map.sigma, Float32Array),
   };
   const direction = ({ eye, center }) => ({ x: eye.x - center.x, y: eye.y - center.y, z: eye.z - center.z });
   const draw = () => Plotly.react(scene, [mapTrace(map, direction(layout.scene.camera)), ...paths], layout, plotConfig);
@@ -126,4 +135,6 @@ function drawKeyframes() {
 }
 
 drawKeyframes();
-Promise.all([drawPlots(), drawScene()]).then(() => (document.body.dataset.drawn = "true"));
+loadPlotly()
+  .then(() => Promise.all([drawPlots(), drawScene()]))
+  .then(() => (document.body.dataset.drawn = "true"));

@@ -7,6 +7,7 @@ from string import Template
 import codevio_jax
 from codevio_jax.results.report.content import Content
 from codevio_jax.results.report.keyframes import differ_from_updated, keyframes_data
+from codevio_jax.results.report.packing import packed
 from codevio_jax.results.report.plots import Plot, bands_key, estimator_plots, trajectory_plots
 from codevio_jax.results.report.scene import scene_data
 from codevio_jax.results.report.verdict import clipped, verdict_html
@@ -31,7 +32,7 @@ def render_report(content: Content) -> bytes:
         data=_data(content, trajectory | estimator),
         style=_asset("page.css"),
         script=_asset("page.js"),
-        plotly=get_plotlyjs(),
+        plotly=packed(get_plotlyjs().encode()),
     )
     return page.encode(errors="replace")  # A file's name need not be valid Unicode.
 

@@ -1,11 +1,10 @@
 """The map and the trajectory in 3D. page.js turns the map's arrays into a trace, since that depends on the view."""
 
-import base64
-
 import numpy as np
 
 from codevio_jax.mapping import Mesh
 from codevio_jax.results.report.content import Content
+from codevio_jax.results.report.packing import packed
 from codevio_jax.results.report.plots import FONT, Json, numbers
 
 _TEXT = "#c3cad6"
@@ -14,6 +13,7 @@ _ELEVATION = np.radians(38)
 # In diagonals of the scene's box. A map leaves the box's corners empty, and can be seen from nearer.
 _MAP_DISTANCE = 0.9
 _PATH_DISTANCE = 1.3
+_GRID_BITS = 14
 
 
 def scene_data(content: Content) -> Json:
@@ -45,12 +45,19 @@ def _markers(name: str, positions: np.ndarray, colour: str) -> Json:
 def _map(mesh: Mesh) -> Json:
     _, _, heights_m = mesh.positions.T
     return {
-        "positions": [_packed(axis, "<f4") for axis in mesh.positions.T],
+        "positions": [_packed(axis, "<f4") for axis in _on_grid(mesh.positions).T],
         "triangles": [_packed(corner, "<u2") for corner in mesh.triangles.T],
         "colours": _packed(_brightened(mesh.colours), "u1"),
-        "sigma": _packed(mesh.sigma_m, "<f4"),
+        "sigma": _packed(mesh.sigma_m.astype(np.float16), "<f4"),
         "colourings": {"height": _colouring("z (m)", heights_m), "sigma": _colouring("sigma (m)", mesh.sigma_m)},
     }
+
+
+def _on_grid(positions: np.ndarray) -> np.ndarray:
+    """Finer than any screen shows. The floats then end in zeros, which take no room."""
+    _, exponent = np.frexp(np.ptp(positions, axis=0).max())
+    step_m = 2.0 ** (exponent - _GRID_BITS)
+    return np.rint(positions / step_m) * step_m
 
 
 def _brightened(colours: np.ndarray) -> np.ndarray:
@@ -66,7 +73,7 @@ def _colouring(title: str, values: np.ndarray) -> Json:
 
 
 def _packed(values: np.ndarray, dtype: str) -> str:
-    return base64.b64encode(values.astype(dtype).tobytes()).decode()
+    return packed(values.astype(dtype).tobytes())
 
 
 def _layout(points: np.ndarray, mesh: Mesh | None) -> Json:
