@@ -16,6 +16,7 @@ from codevio_jax.comparison.scoring import Outcome, scored_together
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation import Alignment
 from codevio_jax.evaluation.files import read_versioned_json
+from codevio_jax.folder_lock import lock_folder
 from codevio_jax.recordings.opening import Choices, open_source
 from codevio_jax.results import folder, formats
 from codevio_jax.results.origin import Origin, reopen
@@ -49,8 +50,18 @@ def compare(
     """A run that fails is noted in its outcome, and stops nothing."""
     runs = _runs(comparison, out)
     _check(comparison, runs, jobs)
-    _claim(out, comparison)
-    failures = run_all(runs, jobs, progress)
+    folder.check_writable(out)
+    with lock_folder(out):
+        _claim(out, comparison)
+        failures = run_all(runs, jobs, progress)
+        outcomes = _scored(comparison, runs, failures)
+        for name, make in _FILES.items():
+            content = make(outcomes)
+            folder.write_whole(out / name, content.encode(errors="replace") if isinstance(content, str) else content)
+    return outcomes
+
+
+def _scored(comparison: Comparison, runs: list[Run], failures: dict[Run, str]) -> list[Outcome]:
     outcomes = []
     for entry, start_s in product(comparison.entries, comparison.starts_s):
         own = [run for run in runs if (run.entry, run.start_s) == (entry, start_s)]
@@ -63,9 +74,6 @@ def compare(
         finished = next((run for run in own if run not in failures), None)
         images_ns = _images_span_ns(entry, finished, start_s, comparison.end_s)
         outcomes += scored_together(together, images_ns, comparison.alignment)
-    for name, make in _FILES.items():
-        content = make(outcomes)
-        folder.write_whole(out / name, content.encode(errors="replace") if isinstance(content, str) else content)
     return outcomes
 
 
@@ -92,12 +100,10 @@ def _check(comparison: Comparison, runs: list[Run], jobs: int) -> None:
 
 def _claim(out: Path, comparison: Comparison) -> None:
     """The files of an earlier comparison are replaced, and no others."""
-    folder.check_writable(out)
     if (out / _RECORD).exists():
         read_versioned_json(out / _RECORD, _FORMAT_VERSION)
     elif taken := [name for name in _FILES if (out / name).exists()]:
         raise InputError(f"{out / taken[0]} is in the way, and is not from `codevio compare`. Give another --out.")
-    out.mkdir(parents=True, exist_ok=True)
     record = {
         "format_version": _FORMAT_VERSION,
         "recordings": {entry.name: entry.path for entry in comparison.entries},

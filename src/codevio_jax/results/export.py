@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ import numpy as np
 from codevio_jax.calibration import Camera
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation.files import Keyframes, find_keyframes
+from codevio_jax.folder_lock import lock_folder
 from codevio_jax.recordings import read_tum
 from codevio_jax.results import folder, formats
 
@@ -42,22 +42,25 @@ def export_tum_rgbd(run_dir: Path | str, out: Path | str, max_sigma_m: float = m
 @contextmanager
 def new_folder(out: Path) -> Iterator[Callable[[str, bytes], None]]:
     """Yields the function that writes a file. They all appear in `out` when the block ends, and none if it fails."""
-    if os.path.lexists(out) and (out.is_symlink() or not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"{out} already exists, and an export replaces nothing. Remove it, or give another --out.")
+    taken = InputError(f"{out} already exists, and an export replaces nothing. Remove it, or give another --out.")
+    is_new = not os.path.lexists(out)
+    if not is_new and (out.is_symlink() or not out.is_dir()):
+        raise taken
     folder.check_writable(out)
     out = out.resolve()
-    out.parent.mkdir(parents=True, exist_ok=True)
-    staging = Path(tempfile.mkdtemp(prefix=f".{out.name}.", suffix=".partial", dir=out.parent))
+    with lock_folder(out), tempfile.TemporaryDirectory(".partial", f".{out.name}.", out.parent) as staging:
+        if any(out.iterdir()):
+            raise taken
+        draft = Path(staging, out.name)
 
-    def write(name: str, content: bytes) -> None:
-        (staging / out.name / name).parent.mkdir(parents=True, exist_ok=True)
-        (staging / out.name / name).write_bytes(content)
+        def write(name: str, content: bytes) -> None:
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            (draft / name).write_bytes(content)
 
-    try:
         yield write
-        _move_into_place(staging / out.name, out)
-    finally:
-        shutil.rmtree(staging)
+        if is_new:
+            out.rmdir()
+        _move_into_place(draft, out)
 
 
 def require_run(run_dir: Path) -> None:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from codevio_jax.errors import InputError
-from codevio_jax.results.lock import lock_folder
+from codevio_jax.folder_lock import lock_folder
 from codevio_jax.results.revision import WORKSPACE, revision
 from codevio_jax.text_files import read_text
 

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from codevio_jax.calibration import Calibration, Camera, ImuNoise
 from codevio_jax.errors import InputError
+from codevio_jax.folder_lock import lock_folder
 from codevio_jax.sim.delivery import Delivery
 from codevio_jax.sim.faults import Fault, spoil
 from codevio_jax.sim.flight import Flight, simulate_flight
@@ -68,10 +69,21 @@ def write_recording(
     flight = simulate_flight(motion=motion, seconds=seconds, seed=seed, sensors=sensors, pattern=pattern)
     delivery = spoil(flight, faults)
     out = Path(out)
+    with lock_folder(out):
+        _make_room(out, delivery.image_times_ns.tolist(), overwrite)
+        _write_manifest(out / _MANIFEST, delivery, motion, pattern, faults)
+        _write_scene(out, delivery, progress)
+        # The tables come last, so that an interrupted simulation does not pass for a recording.
+        _write_sensor_files(out / "mav0", delivery.stated_calibration, sensors)
+        _write_tables(out / "mav0", delivery)
+    return flight
+
+
+def _write_scene(out: Path, delivery: Delivery, progress: Callable[[int, int], None] | None) -> None:
+    """The images, their depth and the point cloud."""
+    flight = delivery.flight
     root = out / "mav0"
     stamps_ns = delivery.image_times_ns.tolist()
-    _make_room(out, stamps_ns, overwrite)
-    _write_manifest(out / _MANIFEST, delivery, motion, pattern, faults)
     for folder in {path.parent for path in _files(out, stamps_ns)}:
         folder.mkdir(parents=True, exist_ok=True)
     scan = Scan(flight)
@@ -85,10 +97,6 @@ def write_recording(
         if progress:
             progress(index + 1, len(stamps_ns))
     (root / _CLOUD).write_bytes(scan.ply())
-    # The tables come last, so that an interrupted simulation does not pass for a recording.
-    _write_sensor_files(root, delivery.stated_calibration, sensors)
-    _write_tables(root, delivery)
-    return flight
 
 
 def _files(out: Path, stamps_ns: Iterable[int]) -> list[Path]:
@@ -112,10 +120,6 @@ def _make_room(out: Path, stamps_ns: list[int], overwrite: bool) -> None:
     for path in sorted(needed):
         if path.exists() or path.is_symlink():
             raise InputError(f"{path} is in the way, and codevio did not write it. Choose another folder.")
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {out}: {error.strerror}. Choose another.") from error
     for path in earlier:
         path.unlink(missing_ok=True)
 

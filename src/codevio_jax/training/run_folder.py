@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import orbax.checkpoint as ocp
 from codevio_jax.depth.network import Network
 from codevio_jax.depth.weights import save_network
 from codevio_jax.errors import InputError
+from codevio_jax.folder_lock import lock_folder
 from codevio_jax.training.curves import EventFile, Row, curves_png
 from codevio_jax.training.recipe import Recipe
 from codevio_jax.training.step import TrainState
@@ -24,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 class RunFolder:
-    """Every host opens it and takes part in checkpoints. Only the first writes the other files."""
+    """Every host opens it and takes part in checkpoints. Only the first locks it, and writes the other files."""
 
     def __init__(self, path: Path, recipe: Recipe, frame_count: int) -> None:
         self.path = path
@@ -32,11 +34,15 @@ class RunFolder:
         self._log_path = path / "metrics.jsonl"
         self._writes = jax.process_index() == 0
         self._events: EventFile | None = None
-        self._claim({"format_version": FORMAT_VERSION, "frames": frame_count, **asdict(recipe)})
         options = ocp.CheckpointManagerOptions(
             max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
         )
-        self._checkpoints = ocp.CheckpointManager(path.resolve() / "checkpoints", options=options)
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path}: is a file. Give a folder as --out.")
+        with lock_folder(path) if self._writes else ExitStack() as lock:
+            self._claim({"format_version": FORMAT_VERSION, "frames": frame_count, **asdict(recipe)})
+            self._checkpoints = ocp.CheckpointManager(path.resolve() / "checkpoints", options=options)
+            self._lock = lock.pop_all()
 
     def restore(self, start: TrainState) -> TrainState:
         """The newest checkpoint, laid out like `start`, or `start` if there is none. The log is cut back to it."""
@@ -79,6 +85,7 @@ class RunFolder:
         self._checkpoints.close()
         if self._events:
             self._events.close()
+        self._lock.close()
 
     def _logged_rows(self) -> list[Row]:
         lines = self._log_path.read_text().splitlines() if self._log_path.exists() else []
@@ -87,8 +94,6 @@ class RunFolder:
     def _claim(self, run: dict[str, Any]) -> None:
         """Refuse a folder that holds something else, or a checkpoint that another recipe made."""
         record = self.path / "run.json"
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path}: is a file. Give a folder as --out.")
         if not record.exists():
             others = ("checkpoints", "pictures", "curves.png")
             ours = (self.weights_path, self._log_path, *(self.path / name for name in others))
@@ -98,7 +103,6 @@ class RunFolder:
             _require_same_run(record, json.loads(json.dumps(run)))
         if self._writes:
             try:
-                self.path.mkdir(parents=True, exist_ok=True)
                 _replace_text(record, json.dumps(run, indent=2) + "\n")
             except OSError as error:
                 raise InputError(f"{self.path}: cannot be written ({error.strerror}). Give another --out.") from None

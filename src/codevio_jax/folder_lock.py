@@ -14,7 +14,10 @@ def lock_folder(path: Path) -> ExitStack:
     The lock is the system's, on the folder itself: it leaves no file, and ends with the process however that ends.
     """
     missing = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
-    path.mkdir(parents=True, exist_ok=True)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}. Give another --out.") from None
     with ExitStack() as held:
         if sys.platform != "win32":
             _lock(path, held)
@@ -32,8 +35,7 @@ def _lock(path: Path, held: ExitStack) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         raise InputError(
-            f"{path} is in use by another run, which even --overwrite leaves alone. "
-            "Wait for that to end, or give another --out."
+            f"{path} is in use by another run of codevio. Wait for that to end, or give another --out."
         ) from None
     except OSError:
         pass  # Some file systems have no locks, which is no reason to refuse them.
