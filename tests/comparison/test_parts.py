@@ -1,16 +1,20 @@
 import csv
 import io
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 from markdown_it import MarkdownIt
+from matplotlib.backends.backend_pdf import PdfPages
 
 from codevio_jax import InputError
 from codevio_jax.comparison import plots, tables
 from codevio_jax.comparison.others import read_others
-from codevio_jax.comparison.plan import Entry, find_entries, settings_of
+from codevio_jax.comparison.plan import Entry, Setting, find_entries, settings_of
+from codevio_jax.comparison.running import Run
 from codevio_jax.comparison.scoring import Outcome, scored_together
 from codevio_jax.recordings import Trajectory
 
@@ -100,6 +104,40 @@ def test_names_stay_text():
     assert {len(re.findall(r"(?<!\\)&", line)) for line in latex.splitlines() if "&" in line} == {len(cells[0]) - 1}
     for pdf in (plots.trajectories_pdf(outcomes), plots.errors_pdf(outcomes)):  # As formulas, they would not parse.
         assert pdf.startswith(b"%PDF") and b"/Count 1" in pdf
+
+
+@pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs pdflatex and pdftotext")
+def test_pdflatex_prints_the_names_as_they_are(tmp_path):
+    names = ["λ=0.1", "a---b", "why?`", r"\input{x}", "[x]&50%#", "*a<b"]
+    (tmp_path / "table.tex").write_text(tables.latex([["A", "B"], *([name, "1"] for name in names)]), "utf-8")
+    (tmp_path / "paper.tex").write_text(r"\documentclass{article}\begin{document}\input{table}\end{document}")
+    subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
+    printed = subprocess.check_output(["pdftotext", "paper.pdf", "-"], cwd=tmp_path, encoding="utf-8")
+    assert [name for name in names if name not in printed.replace(" ", "")] == []
+
+
+def test_long_names_stay_on_the_page(monkeypatch):
+    figures = []
+    monkeypatch.setattr(PdfPages, "savefig", lambda pdf, figure: figures.append(figure))
+    for length in (12, 30, 200):
+        plots.errors_pdf(scored({f"{number}_{'no_loops_' * 30}"[:length]: circle() for number in range(6)}))
+    for figure in figures:
+        figure.draw_without_rendering()
+        legend = figure.legends[0].get_window_extent()
+        assert legend.x0 >= 0 and legend.x1 <= figure.bbox.x1 and legend.y1 < figure.axes[-1].bbox.y0
+
+
+def test_a_finished_run_is_stale_once_its_recording_changes(tmp_path):
+    def run():
+        return Run(Entry("walk", tmp_path), Setting("a"), start_s=0.0, out=tmp_path / "out")
+
+    (tmp_path / "imu.csv").write_text("1")
+    run().folder.mkdir(parents=True)
+    (run().folder / "summary.json").touch()
+    run().note_done()
+    assert run().is_done()
+    (tmp_path / "imu.csv").write_text("22")
+    assert not run().is_done()
 
 
 def test_a_folder_counts_as_its_members_each_once_and_under_its_own_name(tmp_path):

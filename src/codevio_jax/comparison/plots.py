@@ -1,6 +1,7 @@
 """A comparison's trajectories and errors as PDF, with a page for each recording and start."""
 
 import io
+import textwrap
 from collections.abc import Callable, Sequence
 
 import matplotlib
@@ -15,6 +16,8 @@ from codevio_jax.evaluation.poses import PoseErrors
 # Names are not formulas, whatever the user's matplotlibrc says. Publishers refuse Type 3 fonts.
 _STYLE = {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False, "pdf.fonttype": 42}
 _DASHES = ("-", "--", "-.", ":")
+_LINE_CHARACTERS = 80  # that fit across a page
+_HANDLE_CHARACTERS = 8  # the room for a legend's line and the gap after its name
 
 _Page = dict[str, PoseErrors]
 """By system."""
@@ -43,7 +46,7 @@ def _pdf(outcomes: Sequence[Outcome], draw: _Draw) -> bytes:
     with matplotlib.rc_context(_STYLE), PdfPages(file, metadata={"CreationDate": None}) as pdf:  # type: ignore[arg-type]
         for title, page in pages.items() or [("No trajectory could be scored", {})]:
             figure = Figure(figsize=(8, 4.5), layout="constrained")
-            figure.suptitle(title)
+            figure.suptitle(textwrap.fill(title, _LINE_CHARACTERS - _HANDLE_CHARACTERS))
             if page:
                 draw(figure, page, styles)
             pdf.savefig(figure)
@@ -87,6 +90,10 @@ def _seconds(errors: PoseErrors, page: _Page) -> np.ndarray:
 def _finish(figure: Figure, labelled: Axes, names: list[str]) -> None:
     for axes in figure.axes:
         axes.grid(alpha=0.3)
-    legend = figure.legend(labelled.lines, ["name"] * len(names), loc="outside lower center", ncols=4, frameon=False)
+    names = [textwrap.fill(name, _LINE_CHARACTERS - _HANDLE_CHARACTERS) for name in names]
+    columns = max(_LINE_CHARACTERS // (max(map(len, names)) + _HANDLE_CHARACTERS), 1)
+    figure.set_figheight(figure.get_figheight() + 0.2 * (len(names) // columns))
+    labels = ["name"] * len(names)
+    legend = figure.legend(labelled.lines, labels, loc="outside lower center", ncols=columns, frameon=False)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(name)  # Given at once, a name that begins with an underscore would be left out.

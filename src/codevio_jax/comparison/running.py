@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import codevio_jax
@@ -46,8 +48,9 @@ class Run:
         return [str(self.entry.path), *start, *self.setting.arguments]
 
     def is_done(self) -> bool:
+        facts = self._facts  # Taken before the run, so that a file that is edited meanwhile counts as changed.
         with suppress(OSError, ValueError):
-            return (self.folder / "summary.json").exists() and json.loads(self._note.read_bytes()) == self._facts()
+            return (self.folder / "summary.json").exists() and json.loads(self._note.read_bytes()) == facts
         return False
 
     def begin(self) -> subprocess.Popen:
@@ -60,7 +63,7 @@ class Run:
             )
 
     def note_done(self) -> None:
-        self._note.write_text(json.dumps(self._facts(), indent=2) + "\n")
+        self._note.write_text(json.dumps(self._facts, indent=2) + "\n")
 
     def cause_of_failure(self, status: int) -> str:
         lines = self.log.read_text(errors="replace").strip().splitlines()
@@ -75,6 +78,7 @@ class Run:
     def _note(self) -> Path:
         return self.folder.with_name(f"{self._stem}.json")
 
+    @cached_property
     def _facts(self) -> dict[str, object]:
         """What the result depends on. A settings file that was edited is another, and so are weights that it names."""
         paths = [argument.partition("=")[2] if argument.startswith("--") else argument for argument in self.arguments]
@@ -85,6 +89,7 @@ class Run:
             "format_version": _FORMAT_VERSION,
             "codevio_version": codevio_jax.__version__,
             "arguments": self.arguments,
+            "recording": _listing_hash(self.entry.path, without=self.out),
             "files": {path: mark for path in paths if (mark := _fingerprint(Path(path)))},
         }
 
@@ -125,6 +130,19 @@ def _fingerprint(path: Path) -> str | None:
             size = path.stat().st_size
             return hashlib.sha256(path.read_bytes()).hexdigest() if size <= _MOST_HASHED_BYTES else f"{size} bytes"
     return None
+
+
+def _listing_hash(recording: Path, without: Path) -> str:
+    """Of the names, sizes and dates of the files in a folder. A simulation with another seed has the same path."""
+    listing = hashlib.sha256()
+    without = without.resolve()
+    for parent, folders, files in os.walk(recording / "mav0" if (recording / "mav0").is_dir() else recording):
+        folders[:] = sorted(name for name in folders if Path(parent, name).resolve() != without)
+        for name in sorted(files):
+            with suppress(OSError):
+                status = os.stat(os.path.join(parent, name))
+                listing.update(repr((name, status.st_size, status.st_mtime_ns)).encode())
+    return listing.hexdigest()
 
 
 def _folder_name(name: str) -> str:

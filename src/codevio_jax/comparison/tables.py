@@ -4,6 +4,7 @@ import csv
 import html
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -46,7 +47,10 @@ _LATEX_WORDS = {
     "<": "textless",
     ">": "textgreater",
     "|": "textbar",
+    "`": "textasciigrave",
+    "'": "textquotesingle",
 }
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"  # pdfLaTeX has them only as symbols, and a name may well be λ=0.1
 
 
 @dataclass(frozen=True)
@@ -162,11 +166,15 @@ def _latex_text(text: str) -> str:
     def escaped(character: str) -> str:
         if character in _LATEX_WORDS:
             return f"\\{_LATEX_WORDS[character]}{{}}"
+        if character in _GREEK:
+            letter = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
+            return f"$\\{letter.title() if character.isupper() else letter}$"
         if character in "[*":  # The end of the row before would take them for its own.
             return f"{{{character}}}"
         return f"\\{character}" if character in "&%$#_{}" else character
 
-    return "".join(map(escaped, _one_line(text))).replace("--", "-{}-")
+    composed = unicodedata.normalize("NFC", _one_line(text))  # macOS stores a file name's accents apart
+    return re.sub("-(?=-)", "-{}", "".join(map(escaped, composed)))
 
 
 def _one_line(text: str) -> str:
