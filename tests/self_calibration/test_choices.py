@@ -15,7 +15,7 @@ from codevio_jax.self_calibration.footage import best_stretches
 from codevio_jax.self_calibration.lens_choice import usual_lens
 from codevio_jax.self_calibration.settling import Part, settle
 from codevio_jax.self_calibration.turning import plain_lens
-from codevio_jax.smoother.problem import LENS, MOUNT_POSITION, Problem, Sensors, Unknowns
+from codevio_jax.smoother.problem import EXTRINSIC_POSITION, LENS, Problem, Sensors, Unknowns
 from codevio_jax.smoother.solver import Solution
 
 
@@ -44,8 +44,8 @@ def test_the_stretch_in_which_the_rig_turns_about_every_axis_comes_first(tmp_pat
 def test_what_the_motion_hid_stays_at_its_default_and_takes_back_what_it_moved():
     """The lever's z is barely known, and the focal length was estimated in step with it."""
     start = Calibration(Camera.pinhole(640, 480, 500, 500, 320, 240), np.eye(4))
-    prior = Sensors(rig_of(start), accel_scale=0.0, gyro_gain=np.zeros((3, 3)))
-    x, _, z = np.arange(prior.size)[MOUNT_POSITION]
+    prior = Sensors(rig_of(start), accel_scale=0.0)
+    x, _, z = np.arange(prior.size)[EXTRINSIC_POSITION]
     focal = [LENS.start, LENS.start + 1]
     prior_sigmas = np.full(prior.size, 0.1)
     prior_sigmas[focal] = 50.0
@@ -55,13 +55,13 @@ def test_what_the_motion_hid_stays_at_its_default_and_takes_back_what_it_moved()
     step[x] = 0.04
     step[focal] += 10
     solution = Solution(Unknowns(None, None, None, prior.moved(step), None), None, None, root @ root.T)
-    adjustment = Adjustment(start, Problem(None, None, None, prior, np.diag(1 / prior_sigmas)), solution)
+    adjustment = Adjustment(start, Problem(None, None, None, prior, np.diag(1 / prior_sigmas), None), solution)
 
-    found, knowledge = settle(adjustment, has_lens=False, has_mount=False)
+    found, knowledge = settle(adjustment, has_lens=False, has_extrinsics=False)
     assert knowledge[Part.LEVER].is_hidden.tolist() == [False, False, True]
     assert found.imu_from_camera[:3, 3] == pytest.approx([0.04, 0, 0], abs=1e-4)
     assert found.camera.intrinsics[:2] == pytest.approx((510, 510), abs=0.1)
     assert 0.05 < knowledge[Part.LEVER].sigmas[2] < 0.1
 
-    _, knowledge = settle(adjustment._replace(start=replace(start, readout_s=0.02)), has_lens=True, has_mount=True)
+    _, knowledge = settle(adjustment._replace(start=replace(start, readout_s=0.02)), has_lens=True, has_extrinsics=True)
     assert knowledge[Part.ROTATION].is_confirmed and not knowledge[Part.FOCAL].is_confirmed

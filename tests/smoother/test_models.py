@@ -5,7 +5,7 @@ from codevio_jax.filter import ImuInterval, Navigation
 from codevio_jax.smoother import models
 
 
-def test_the_doubt_of_unknown_readings_is_not_among_the_noises_that_are_fitted():
+def test_the_added_variance_of_unknown_readings_is_not_among_the_noises_that_are_fitted():
     zero = np.zeros(3)
     start = Navigation(np.eye(3), zero, zero, zero, zero, np.float64(0))
     readings = np.zeros((24, 3))

@@ -7,13 +7,14 @@ from smoother.scenes import BAY_M, SENSORS, ate_m, errors_m, hall, logged, refin
 
 from codevio_jax import EstimatorError, Status, Trust
 from codevio_jax.findings import Finding
+from codevio_jax.places import recognition
+from codevio_jax.places.loops import find_loops
 from codevio_jax.recordings import ImuSample
 from codevio_jax.results.refined import Refined
 from codevio_jax.sim import simulate_flight
-from codevio_jax.smoother import first_guess, places
+from codevio_jax.smoother import first_guess
 from codevio_jax.smoother.inertial import Noise
 from codevio_jax.smoother.logbook import Logbook
-from codevio_jax.smoother.loops import find_loops
 from codevio_jax.smoother.refinement import close_loops
 from codevio_jax.smoother.scale_fit import fit_scale
 from codevio_jax.smoother.solver import Solution
@@ -56,7 +57,7 @@ def test_a_gross_error_of_the_filters_scale_is_undone(clean, factors):
     book.estimates = [
         replace(e, velocity=k * e.velocity) for k, piece in zip(factors, pieces, strict=True) for e in piece
     ]
-    book.sightings = [replace(seen, picture=None) for seen in book.sightings]
+    book.images = [replace(seen, picture=None) for seen in book.images]
     refinement = refined(book)
     assert errors_m(tour()[0], refinement)[1] < 0.02 and refinement.scale_error < 0.03
 
@@ -114,15 +115,15 @@ def test_the_imu_bridges_a_loss_in_the_dark():
     for index, estimate in enumerate(book.estimates):
         if 12 < seconds(estimate.time_ns) < 14:
             book.estimates[index] = replace(estimate, status=Status.LOST, pose=held.pose, velocity=np.zeros(3))
-    book.sightings = [seen for seen in book.sightings if not 12 < seconds(book.origin_ns) + seen.time_s < 14]
-    book.sightings = [replace(seen, picture=None) for seen in book.sightings]
+    book.images = [seen for seen in book.images if not 12 < seconds(book.origin_ns) + seen.time_s < 14]
+    book.images = [replace(seen, picture=None) for seen in book.images]
     refinement = refined(book)
     assert refinement.breaks == 0 and not refinement.loops_ns
     assert errors_m(tour()[0], refinement)[1] < 0.03
 
 
 @pytest.mark.parametrize("shift_m", [0.5, 3.0])
-def test_one_false_loop_does_not_bend_the_result(clean, shift_m):
+def test_one_false_loop_does_not_distort_the_result(clean, shift_m):
     scene = clean.scene
     loop, *_ = find_loops(scene, lambda share: None)
     positions = scene.cameras.position
@@ -143,10 +144,10 @@ def test_a_hall_of_identical_bays_has_no_false_loop():
 
     # The bays do look alike: two pictures several bays apart match as well as those of a true loop.
     scene = refinement.scene
-    pictured = [node for node, seen in enumerate(scene.sightings) if seen and seen.picture is not None][10:40]
-    features = [places.features_of(scene.sightings[node].picture, (376, 240), None) for node in pictured]
+    pictured = [node for node, seen in enumerate(scene.images) if seen and seen.picture is not None][10:40]
+    features = [recognition.features_of(scene.images[node].picture, (376, 240), None) for node in pictured]
     assert np.ptp(scene.cameras.position[pictured], axis=0).max() > 4 * BAY_M
-    assert max(len(places.matches(features[0], other)[0]) for other in features[-10:]) > 50
+    assert max(len(recognition.matches(features[0], other)[0]) for other in features[-10:]) > 50
     assert np.abs(np.diff(along_m)).max() < 1.5 * BAY_M
 
 

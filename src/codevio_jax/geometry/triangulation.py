@@ -21,11 +21,13 @@ def triangulate(
     seen: Bool[Array | np.ndarray, "*batch views"],
     *,
     outlier_rad: float | None = None,
+    steps: int = _GAUSS_NEWTON_STEPS,
 ) -> Any:
     """(..., 3): the point that best fits unit `bearings`.
 
     `baselines` lead from each camera to the anchor, and all is in the anchor's axes. The anchor need not be one of the
     views. With `outlier_rad` the loss is Cauchy's, and a bearing that misses by so much has half its weight.
+    Without `steps` of Gauss-Newton, the result is the linear one on the anchor's ray.
     """
     xp: Any = bearings.__array_namespace__()
     bearings = xp.where(seen[..., None], bearings, 0.0)
@@ -39,7 +41,7 @@ def triangulate(
     def improve(_: Any, point: Any) -> Any:
         return point + _gauss_newton_step(xp, point, bearings, baselines, seen, outlier_rad)
 
-    return repeat(xp, _GAUSS_NEWTON_STEPS, improve, point)
+    return repeat(xp, steps, improve, point)
 
 
 def _gauss_newton_step(xp: Any, point: Any, bearings: Any, baselines: Any, seen: Any, outlier_rad: float | None) -> Any:

@@ -29,6 +29,9 @@ class NormalEquations:
     def __add__(self, other: "NormalEquations") -> "NormalEquations":
         return NormalEquations(self.information + other.information, self.gradient + other.gradient)
 
+    def __sub__(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(self.information - other.information, self.gradient - other.gradient)
+
     def damped(self, damping: np.ndarray | float) -> "NormalEquations":
         """Levenberg's, as a number or one for each unknown. It holds what nothing measures, and moves no minimum."""
         return NormalEquations(self.information + damping * np.eye(self.gradient.shape[-1]), self.gradient)
@@ -87,9 +90,7 @@ class Schur:
         explained = NormalEquations.of(
             _stacked(self.own_root @ self.coupling), _stacked(self.own_root @ self.own.gradient[..., None])[..., 0]
         )
-        return NormalEquations(
-            self.shared.information - explained.information, self.shared.gradient - explained.gradient
-        )
+        return self.shared - explained
 
     def own_steps(self, shared_step: np.ndarray) -> np.ndarray:
         """(..., groups, m), by back substitution."""

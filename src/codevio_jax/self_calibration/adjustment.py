@@ -13,13 +13,12 @@ from codevio_jax.filter.state import rig_of
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.odometry import Config
 from codevio_jax.sensors.imu_history import ImuHistory
-from codevio_jax.smoother import models
 from codevio_jax.smoother import problem as of
 from codevio_jax.smoother.first_guess import SPACING_S, intervals_between, node_times
 from codevio_jax.smoother.inertial import Noise
-from codevio_jax.smoother.logbook import Sighting
-from codevio_jax.smoother.points import track_observations, triangulated
-from codevio_jax.smoother.problem import Nodes, Problem, Sensors, Unknowns
+from codevio_jax.smoother.logbook import ImageTracks
+from codevio_jax.smoother.points import problem_of
+from codevio_jax.smoother.problem import Nodes, Problem, Sensors
 from codevio_jax.smoother.refinement import HELD_SIGMA, accel_scale_sigma
 from codevio_jax.smoother.solver import Solution, solve
 from codevio_jax.smoother.vision import Vision
@@ -76,16 +75,16 @@ class Adjustment(NamedTuple):
 
 
 def nodes_at(
-    sightings: list[Sighting], offset_s: float, imu: ImuHistory, noise: ImuNoise, config: Config
-) -> tuple[Nodes, list[Sighting | None]]:
-    """One for each sighting, and more where those are far apart; and each node's sighting."""
-    by_time = {sighting.time_s + offset_s: sighting for sighting in sightings}
+    images: list[ImageTracks], offset_s: float, imu: ImuHistory, noise: ImuNoise, config: Config
+) -> tuple[Nodes, list[ImageTracks | None]]:
+    """One for each image, and more where those are far apart; and each node's image."""
+    by_time = {image.time_s + offset_s: image for image in images}
     image_times_s = np.array([time_s for time_s in by_time if imu.first_s <= time_s <= imu.last_s])
     times_s = node_times(image_times_s, image_times_s, SPACING_S)
     seen = [by_time.get(time_s) for time_s in times_s.tolist()]
     nodes = Nodes(
         times_s=times_s,
-        stamp_sigmas_s=np.array([sighting.stamp_sigma_s if sighting else 0.0 for sighting in seen]),
+        stamp_sigmas_s=np.array([image.stamp_sigma_s if image else 0.0 for image in seen]),
         is_still=np.zeros(len(seen), bool),
         parts=np.zeros(len(seen), int),
         intervals=intervals_between(imu, noise, config, times_s[:-1], times_s[1:]),
@@ -96,7 +95,7 @@ def nodes_at(
 def adjust(
     start: Calibration,
     nodes: Nodes,
-    sightings: list[Sighting | None],
+    images: list[ImageTracks | None],
     navigation: Navigation,
     config: Config,
     progress: Callable[[float], None],
@@ -113,11 +112,11 @@ def adjust(
     start = start if start.readout_s else replace(start, readout_s=None, reads_columns=False).with_likely_shutter()
     # Dead reckoning makes the world too small. A walk then passes for hovering, whose guessed depths would keep it so.
     first = _solved(
-        start, start, nodes, sightings, navigation, config, _FIRST_ITERATIONS, on_iteration, guesses_depths=False
+        start, start, nodes, images, navigation, config, _FIRST_ITERATIONS, on_iteration, guesses_depths=False
     )
     unknowns = first.solution.unknowns
     guess = first.calibration_of(unknowns.sensors)
-    likely = _solved(start, guess, nodes, sightings, unknowns.navigation, config, _ITERATIONS, on_iteration)
+    likely = _solved(start, guess, nodes, images, unknowns.navigation, config, _ITERATIONS, on_iteration)
     unknowns = likely.solution.unknowns
     if start.readout_s or (
         likely.rolling_evidence() and abs(unknowns.sensors.rig.lens[at.READOUT]) > _CLEARLY_ROLLING_S
@@ -125,7 +124,7 @@ def adjust(
         return likely
     start = replace(start, reads_columns=not start.reads_columns)
     guess = replace(likely.calibration_of(unknowns.sensors), readout_s=None, reads_columns=start.reads_columns)
-    across = _solved(start, guess, nodes, sightings, unknowns.navigation, config, _SIDEWAYS_ITERATIONS, on_iteration)
+    across = _solved(start, guess, nodes, images, unknowns.navigation, config, _SIDEWAYS_ITERATIONS, on_iteration)
     return across if across.rolling_evidence() > likely.rolling_evidence() else likely
 
 
@@ -133,7 +132,7 @@ def _solved(
     start: Calibration,
     guess: Calibration,
     nodes: Nodes,
-    sightings: list[Sighting | None],
+    images: list[ImageTracks | None],
     navigation: Navigation,
     config: Config,
     iterations: int,
@@ -143,32 +142,25 @@ def _solved(
 ) -> Adjustment:
     def sensors(calibration: Calibration) -> Sensors:
         rig = rig_of(replace(calibration, time_offset_s=calibration.time_offset_s - start.time_offset_s))
-        return Sensors(rig, accel_scale=0.0, gyro_gain=np.zeros((3, 3)))
+        return Sensors(rig, accel_scale=0.0)
 
     prior = sensors(start)
-    first = sensors(guess)
-    observations = track_observations(sightings, nodes.parts)
-    count = len(nodes.times_s)
-    late_s = np.full(count, first.rig.time_offset_s)
-    unknowns = Unknowns(navigation, late_s, np.zeros((count, 6)), first, points=np.zeros((0, 3)))
-    cameras = models.cameras(unknowns, nodes)
-    points, values = triangulated(observations, nodes, cameras, first.rig, config.filter.guessed_depth_m)
-    points = points._replace(prior_weights=points.prior_weights * guesses_depths)
     root = _prior_root(prior, start.camera, accel_scale_sigma(nodes, navigation, config), config)
-    problem = Problem(nodes, observations, points, prior=prior, prior_whitener=np.linalg.inv(root))
-    solution = solve(problem, replace(unknowns, points=values), Noise(), iterations, on_iteration)
-    return Adjustment(start, problem, solution)
+    problem, unknowns = problem_of(nodes, images, navigation, sensors(guess), prior, np.linalg.inv(root), config.filter)
+    points = problem.points._replace(prior_weights=problem.points.prior_weights * guesses_depths)
+    problem = replace(problem, points=points)
+    return Adjustment(start, problem, solve(problem, unknowns, Noise(), iterations, on_iteration))
 
 
 def _prior_root(prior: Sensors, camera: Camera, accel_scale: float, config: Config) -> np.ndarray:
     """A square root of the prior's covariance."""
     sigmas = np.full(prior.size, HELD_SIGMA)
-    sigmas[of.MOUNT_ROTATION] = _ROTATION_SIGMA_RAD
-    sigmas[of.MOUNT_POSITION] = _LEVER_SIGMA_M
+    sigmas[of.EXTRINSIC_ROTATION] = _ROTATION_SIGMA_RAD
+    sigmas[of.EXTRINSIC_POSITION] = _LEVER_SIGMA_M
     sigmas[of.TIME_OFFSET] = _OFFSET_SIGMA_S
     sigmas[of.CLOCK_DRIFT] = max(config.filter.clock_drift_sigma, HELD_SIGMA)
     sigmas[of.ACCEL_SCALE] = max(accel_scale, HELD_SIGMA)
-    # The gyro's gain is symmetric: any turn of its axes belongs to the mount, since a run starts with no gain.
+    # The gyro's gain is symmetric: any turn of its axes belongs to the extrinsics, as a run starts with no gain.
     sigmas[of.GYRO_GAIN] = np.where(np.tri(3) > 0, _GYRO_GAIN_SIGMA, HELD_SIGMA).ravel()
     lens = sigmas[of.LENS]
     lens[at.PINHOLE] = [*prior.rig.lens[0] * _FOCAL_SIGMAS, *[_CENTRE_SIGMA * max(camera.width, camera.height)] * 2]

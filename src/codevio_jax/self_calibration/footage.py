@@ -18,7 +18,7 @@ from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_stream import ImuStream
 from codevio_jax.sensors.log import FindingLog
 from codevio_jax.smoother.first_guess import SPACING_S, spaced
-from codevio_jax.smoother.logbook import LONGEST_PAUSE_S, Sighting
+from codevio_jax.smoother.logbook import LONGEST_PAUSE_S, ImageTracks
 
 REACH_S = 1.0
 """How far from the stated time offset the true one is sought."""
@@ -144,11 +144,11 @@ def track(
     hint: Hint | None,
     config: Config,
     progress: Callable[[float], None],
-) -> list[Sighting]:
+) -> list[ImageTracks]:
     """The tracks in the frames that the smoother would make nodes of. `camera` has the footage's size."""
     frontend = replace(config.frontend, max_pixels=camera.width * camera.height)
     tracker = Tracker(camera, config.filter.tracks, frontend, mask)
-    sightings: list[Sighting] = []
+    sightings: list[ImageTracks] = []
     last_s = footage.frames[0].time_s
     for index, frame in enumerate(footage.frames):
         turn = np.eye(3)
@@ -159,13 +159,13 @@ def track(
         view = tracker.track(frame.time_s, grey, turn)
         if view.keep or not sightings or frame.time_s - sightings[-1].time_s >= LONGEST_PAUSE_S:
             real = view.ids >= 0
-            sightings.append(Sighting(frame.time_s, frame.stamp_sigma_s, view.ids[real], view.pixels[real]))
+            sightings.append(ImageTracks(frame.time_s, frame.stamp_sigma_s, view.ids[real], view.pixels[real]))
         progress(index / len(footage.frames))
     times_s = np.array([sighting.time_s for sighting in sightings])
     return _without_fixtures([sightings[index] for index in spaced(times_s, [False] * len(sightings), SPACING_S)])
 
 
-def _without_fixtures(sightings: list[Sighting]) -> list[Sighting]:
+def _without_fixtures(sightings: list[ImageTracks]) -> list[ImageTracks]:
     """What stays in its place while the scene moves is on the rig or on the lens: a bonnet, a caption, a rim."""
     fixed = [np.zeros(0, int)]
     for first, second in pairwise(sightings):

@@ -25,7 +25,7 @@ from codevio_jax.self_calibration.settling import Knowledge, Part, settle
 from codevio_jax.self_calibration.turning import Matches, Rough
 from codevio_jax.sensors.imu_history import GYRO, ImuHistory
 from codevio_jax.sensors.imu_noise import shown_noise
-from codevio_jax.smoother.logbook import Sighting
+from codevio_jax.smoother.logbook import ImageTracks
 from codevio_jax.smoother.problem import Nodes
 
 _LOGGER = logging.getLogger(__name__)
@@ -131,7 +131,7 @@ def _calibrate_on(
         cause = "the accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images"
         fitting = source.streams.accel_axes.then(Axes.parse(accel_axes, "--accel-axes"))
         raise _UnfitError(f"{cause}. Put it right with --accel-axes={fitting}")
-    calibration, knowledge = settle(adjustment, has_lens=has_lens, has_mount=has_mount)
+    calibration, knowledge = settle(adjustment, has_lens=has_lens, has_extrinsics=has_mount)
     _require_essentials(calibration.camera, knowledge)
     if lens and not has_lens:
         _LOGGER.warning("%s: the lens does not fit the images, so it was estimated anew.", given.size_place)
@@ -150,7 +150,7 @@ def _require_motion(footage: Footage) -> None:
         raise _UnfitError(f"the rig hardly turns. {_HOW_TO_MOVE}")
 
 
-def _matches(sightings: list[Sighting], imu: ImuHistory) -> Matches:
+def _matches(sightings: list[ImageTracks], imu: ImuHistory) -> Matches:
     matches = Matches.of(sightings, imu)
     if len(matches) < _LEAST_PAIRS:
         raise _UnfitError(f"the images show too little to track, or the gyro has gaps throughout. {_HOW_TO_MOVE}")
@@ -182,7 +182,7 @@ def _best_start(
 def _adjusted(
     start: Calibration,
     rough: Rough,
-    sightings: list[Sighting],
+    sightings: list[ImageTracks],
     matches: Matches,
     imu: ImuHistory,
     config: Config,

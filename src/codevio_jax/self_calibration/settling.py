@@ -35,7 +35,7 @@ class Part(enum.Enum):
 
 
 LENS_PARTS = (Part.FOCAL, Part.ASPECT, Part.CENTRE, Part.DISTORTION)
-MOUNT_PARTS = (Part.ROTATION, Part.LEVER)
+EXTRINSIC_PARTS = (Part.ROTATION, Part.LEVER)
 
 
 class Knowledge(NamedTuple):
@@ -66,8 +66,10 @@ class _Belief:
         return _Belief(self.mean - gain @ rows @ self.mean, self.covariance - gain @ cross)
 
 
-def settle(adjustment: Adjustment, *, has_lens: bool, has_mount: bool) -> tuple[Calibration, dict[Part, Knowledge]]:
-    """`has_lens` and `has_mount` say which parts of the start were stated, and not guessed."""
+def settle(
+    adjustment: Adjustment, *, has_lens: bool, has_extrinsics: bool
+) -> tuple[Calibration, dict[Part, Knowledge]]:
+    """`has_lens` and `has_extrinsics` say which parts of the start were stated, and not guessed."""
     prior = adjustment.problem.prior
     root = np.linalg.inv(adjustment.problem.prior_whitener)
     before = _Belief(np.zeros(prior.size), root @ root.T)
@@ -79,7 +81,7 @@ def settle(adjustment: Adjustment, *, has_lens: bool, has_mount: bool) -> tuple[
     def departures(part: Part) -> np.ndarray:
         return np.abs(rows[part] @ belief.mean) / sigmas[part]
 
-    stated = [LENS_PARTS] * has_lens + [(part,) for part in MOUNT_PARTS] * has_mount
+    stated = [LENS_PARTS] * has_lens + [(part,) for part in EXTRINSIC_PARTS] * has_extrinsics
     confirmed: list[Part] = []
     for parts in [*stated, (Part.ASPECT,), (Part.READOUT,)]:
         if parts[0] not in confirmed and all(departures(part).max() < _AGREEING_SIGMAS for part in parts):
@@ -122,8 +124,8 @@ def _rows(size: int) -> dict[Part, np.ndarray]:
         Part.ASPECT: np.array([fy - fx]),
         Part.CENTRE: np.array([cx, cy]),
         Part.DISTORTION: lens[at.REFINED_DISTORTION],
-        Part.ROTATION: unit[of.MOUNT_ROTATION],
-        Part.LEVER: unit[of.MOUNT_POSITION],
+        Part.ROTATION: unit[of.EXTRINSIC_ROTATION],
+        Part.LEVER: unit[of.EXTRINSIC_POSITION],
         Part.OFFSET: unit[[of.TIME_OFFSET]],
         Part.READOUT: lens[[at.READOUT]],
     }

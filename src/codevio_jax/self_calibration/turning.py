@@ -17,7 +17,7 @@ from codevio_jax.initialize.rotation import gyro_rotations
 from codevio_jax.recordings.videos.image_turns import fitted_turn
 from codevio_jax.self_calibration.footage import REACH_S
 from codevio_jax.sensors.imu_history import GYRO, ImuHistory
-from codevio_jax.smoother.logbook import Sighting
+from codevio_jax.smoother.logbook import ImageTracks
 
 _TRACKS = 60  # of each pair
 _LONGEST_PAIR_S = 1.1
@@ -53,7 +53,7 @@ class Matches:
     """(P, 2), of the times."""
 
     @classmethod
-    def of(cls, sightings: list[Sighting], imu: ImuHistory) -> "Matches":
+    def of(cls, sightings: list[ImageTracks], imu: ImuHistory) -> "Matches":
         times_s = []
         pixels = []
         sigmas_s = []

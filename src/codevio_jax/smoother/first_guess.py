@@ -11,12 +11,13 @@ from scipy.spatial.transform import Rotation, Slerp
 from codevio_jax.calibration import GRAVITY, ImuNoise
 from codevio_jax.estimates import Estimate, Status
 from codevio_jax.filter import ImuInterval, Navigation
-from codevio_jax.geometry.host_rotations import best_yaw, chain, exp
+from codevio_jax.geometry.host_rotations import best_yaw, exp
+from codevio_jax.models.preintegration import preintegrate
 from codevio_jax.odometry import Config
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.intervals import imu_interval
-from codevio_jax.smoother.logbook import Logbook, Sighting
+from codevio_jax.smoother.logbook import ImageTracks, Logbook
 from codevio_jax.smoother.problem import Nodes
 
 SPACING_S = 0.12
@@ -44,7 +45,7 @@ class ClockLine(NamedTuple):
 
 class FirstGuess(NamedTuple):
     nodes: Nodes
-    sightings: list[Sighting | None]
+    images: list[ImageTracks | None]
     """For each node."""
     navigation: Navigation
     clock: ClockLine
@@ -77,25 +78,25 @@ def first_guess(book: Logbook, config: Config) -> FirstGuess | None:
         return None
     clock = _clock_line(book)
     spacing_s = SPACING_S * max((paths[-1].times_s[-1] - paths[0].times_s[0]) / FULL_DETAIL_S, 1.0)
-    image_times_s = np.array([sighting.time_s for sighting in book.sightings])
+    image_times_s = np.array([image.time_s for image in book.images])
     image_times_s += clock.at(image_times_s)
-    chosen = spaced(image_times_s, [sighting.picture is not None for sighting in book.sightings], spacing_s)
-    by_time = {float(image_times_s[index]): book.sightings[index] for index in chosen}
+    chosen = spaced(image_times_s, [image.picture is not None for image in book.images], spacing_s)
+    by_time = {float(image_times_s[index]): book.images[index] for index in chosen}
     times_by_part = [node_times(image_times_s[chosen], path.times_s, spacing_s) for path in paths]
     times_s = np.concatenate(times_by_part)
-    sightings = [by_time.get(time_s) for time_s in times_s.tolist()]
+    images = [by_time.get(time_s) for time_s in times_s.tolist()]
     estimate_times_s = book.seconds([estimate.time_ns for estimate in book.estimates])
     is_still = np.array([estimate.status == Status.STILL for estimate in book.estimates])
     nodes = Nodes(
         times_s=times_s,
-        stamp_sigmas_s=np.array([sighting.stamp_sigma_s if sighting else 0.0 for sighting in sightings]),
+        stamp_sigmas_s=np.array([image.stamp_sigma_s if image else 0.0 for image in images]),
         is_still=np.interp(times_s, estimate_times_s, is_still) == 1,
         parts=np.repeat(np.arange(len(paths)), list(map(len, times_by_part))),
         intervals=intervals_between(book.imu, book.stated.imu_noise, config, times_s[:-1], times_s[1:]),
     )
     states = [path.at(part_s) for path, part_s in zip(paths, times_by_part, strict=True)]
     navigation = jax.tree.map(lambda *leaves: np.concatenate(leaves), *states)
-    return FirstGuess(nodes=nodes, sightings=sightings, navigation=navigation, clock=clock, spacing_s=spacing_s)
+    return FirstGuess(nodes=nodes, images=images, navigation=navigation, clock=clock, spacing_s=spacing_s)
 
 
 def intervals_between(
@@ -160,11 +161,11 @@ def _bridged(before: _Path, after: _Path, imu: ImuHistory) -> _Path | None:
         return None
     last = jax.tree.map(lambda values: values[-1], before.navigation)
     times_s = np.linspace(before.times_s[-1], after.times_s[0], int(gap_s / _BRIDGE_STEP_S) + 3)
-    step_s = times_s[1] - times_s[0]
     readings = imu.means(times_s)
-    rotations = last.world_from_imu @ chain((readings[:, GYRO] - last.gyro_bias) * step_s)
-    forces = (rotations[:-1] @ (readings[:, ACCEL] - last.accel_bias)[..., None])[..., 0]
-    velocities = last.velocity + np.cumsum(np.pad(forces - (0, 0, GRAVITY), ((1, 0), (0, 0))), axis=0) * step_s
+    rates, forces = readings[:, GYRO] - last.gyro_bias, readings[:, ACCEL] - last.accel_bias
+    steps = preintegrate(rates, forces, np.diff(times_s), last.world_from_imu)
+    rotations = steps.rotations
+    velocities = last.velocity + steps.velocities() - np.outer(times_s - times_s[0], (0.0, 0.0, GRAVITY))
 
     later = after.navigation
     turn = rotations[-1] @ later.world_from_imu[0].T

@@ -18,7 +18,7 @@ _DEPTH_STRIDE = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class ImageTracks:
     """The tracks in one image."""
 
     time_s: float
@@ -45,7 +45,7 @@ class Logbook:
         self.origin_ns = 0
         """The stamp of time 0."""
         self.tracked_size = (calibration.camera.width, calibration.camera.height)
-        self.sightings: list[Sighting] = []
+        self.images: list[ImageTracks] = []
         self.estimates: list[Estimate] = []
         self.depths: list[CoarseDepth] = []
         self._pictured_s = -np.inf
@@ -53,7 +53,7 @@ class Logbook:
     def add_image(self, tracked: TrackedImage) -> None:
         view = tracked.view
         image = tracked.image
-        has_paused = not self.sightings or view.time_s - self.sightings[-1].time_s >= LONGEST_PAUSE_S
+        has_paused = not self.images or view.time_s - self.images[-1].time_s >= LONGEST_PAUSE_S
         if view.is_repeat or not (view.keep or has_paused):
             return
         self.origin_ns = image.stamp_ns - round(image.time_s * 1e9)
@@ -64,7 +64,7 @@ class Logbook:
             picture = _compressed(image.grey)
         real = view.ids >= 0
         pixels = view.pixels[real].astype(np.float32)
-        self.sightings.append(Sighting(view.time_s, image.stamp_sigma_s, view.ids[real], pixels, picture))
+        self.images.append(ImageTracks(view.time_s, image.stamp_sigma_s, view.ids[real], pixels, picture))
 
     def add_estimate(self, estimate: Estimate) -> None:
         self.depths += map(_coarse, estimate.depth_maps)

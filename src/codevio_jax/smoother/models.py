@@ -1,4 +1,4 @@
-"""The filter's models of the IMU, the mount and the lens, over all nodes and observations at once."""
+"""The filter's models of the IMU, the extrinsics and the lens, over all nodes and observations at once."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,7 +16,7 @@ from codevio_jax.filter.sighting import shutter_pixel
 from codevio_jax.filter.state import FirstEstimates, Rig
 from codevio_jax.geometry.host_rotations import exp
 from codevio_jax.models.imu import integrate
-from codevio_jax.smoother.problem import MOTION, Nodes, Observations, Points, Unknowns
+from codevio_jax.smoother.problem import MOTION, AnchoredPoints, Nodes, Observations, Unknowns
 
 _NODE_BATCH, _OBSERVATION_BATCH = 64, 4096  # fixed, so that any recording uses the same compiled programs
 _LEAST_FORWARD = 0.05
@@ -42,7 +42,7 @@ class Cameras(NamedTuple):
     twist: np.ndarray
     of_node: np.ndarray
     """(N, 6, 22)"""
-    of_mount: np.ndarray
+    of_extrinsics: np.ndarray
     """(N, 6, 6)"""
 
 
@@ -64,13 +64,13 @@ def motions(starts: Navigation, intervals: ImuInterval, gyro_gain: np.ndarray) -
 def cameras(unknowns: Unknowns, nodes: Nodes) -> Cameras:
     # Each node's rate is read at the end of the interval before it, as in the filter.
     gyro = np.concatenate([nodes.intervals.gyro[:1, 0], nodes.intervals.gyro[:, -2:].mean(1)])
-    rates = gyro + gyro @ unknowns.sensors.gyro_gain.T
+    rates = gyro + gyro @ unknowns.sensors.rig.gyro_gain.T
     rigid = _in_batches(_cameras, _NODE_BATCH, unknowns.sensors.rig, (unknowns.navigation, rates, unknowns.late_s))
     turns, shifts = np.split(unknowns.wobble, 2, axis=1)
     return rigid._replace(world_from_camera=exp(turns) @ rigid.world_from_camera, position=rigid.position + shifts)
 
 
-def reprojections(unknowns: Unknowns, poses: Cameras, points: Points, seen: Observations) -> Reprojections:
+def reprojections(unknowns: Unknowns, poses: Cameras, points: AnchoredPoints, seen: Observations) -> Reprojections:
     anchors = points.anchors[seen.points]
     rows = (
         unknowns.points[seen.points],
@@ -87,7 +87,7 @@ def _motion(gyro_gain: Array, start: Navigation, imu: ImuInterval) -> Motions:
     step = integrate(start, FirstEstimates(start.position, start.velocity), imu, gyro_gain)
     of_gyro_gain = jnp.pad(step.of_gyro_gain, ((0, 6), (0, 0)))
     white, walk = jnp.split(step.noise_root[:, MOTION], 2, axis=-1)
-    # The doubt of unknown readings goes with the biases' walk, which no fitted factor scales.
+    # The added variance of unknown readings goes with the biases' walk, which no fitted factor scales.
     unit = white / jnp.maximum(jnp.hypot(imu.white, imu.doubt), 1e-300)
     roots = (*jnp.split(unit * imu.white, 2, axis=-1), jnp.concatenate([unit * imu.doubt, walk], axis=-1))
     noises: Any = jnp.stack([jnp.einsum("sin,sjn->ij", root, root) for root in roots])
@@ -100,8 +100,8 @@ def _camera(rig: Rig, navigation: Navigation, gyro: Array, late_s: Array) -> Cam
     camera: Any = camera_of(navigation, rig, gyro, late_s)
     jacobian = camera.jacobian
     of_node: Any = jnp.hstack([jacobian[:, MOTION], jacobian[:, at.TIME_OFFSET], jnp.eye(6)])
-    of_mount = jacobian[:, at.EXTRINSIC_ROTATION.start : at.EXTRINSIC_POSITION.stop]
-    return Cameras(camera.world_from_camera, camera.position, camera.twist, of_node, of_mount)
+    of_extrinsics = jacobian[:, at.EXTRINSIC_ROTATION.start : at.EXTRINSIC_POSITION.stop]
+    return Cameras(camera.world_from_camera, camera.position, camera.twist, of_node, of_extrinsics)
 
 
 def _reprojection(

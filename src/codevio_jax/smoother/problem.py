@@ -1,20 +1,23 @@
 """The smoother's data and its unknowns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from codevio_jax.filter import ImuInterval, Navigation
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.state import Rig
 from codevio_jax.geometry.host_rotations import exp, small_angles
+from codevio_jax.models import track_noise
 
 # A node's errors are the filter's first fifteen, that of its image's time, and those of its camera's wobble.
 MOTION, LATE, WOBBLE, NODE = slice(0, 15), 15, slice(16, 22), 22
 WOBBLE_TURN, WOBBLE_SHIFT = slice(16, 19), slice(19, 22)
 # The errors of the calibration follow those of all nodes.
-MOUNT_ROTATION, MOUNT_POSITION, MOUNT = slice(0, 3), slice(3, 6), slice(0, 6)
+EXTRINSIC_ROTATION, EXTRINSIC_POSITION, EXTRINSICS = slice(0, 3), slice(3, 6), slice(0, 6)
 TIME_OFFSET, CLOCK_DRIFT, ACCEL_SCALE, GYRO_GAIN, IMU_GAINS = 6, 7, 8, slice(9, 18), slice(8, 18)
 LENS = slice(18, None)
 
@@ -49,8 +52,12 @@ class Observations(NamedTuple):
     def is_first(self) -> np.ndarray:
         return np.diff(self.points, prepend=-1) != 0
 
+    @property
+    def firsts(self) -> np.ndarray:
+        return np.flatnonzero(self.is_first)
 
-class Points(NamedTuple):
+
+class AnchoredPoints(NamedTuple):
     anchors: np.ndarray
     prior_inverse_depths: np.ndarray
     prior_weights: np.ndarray
@@ -63,8 +70,6 @@ class Sensors:
 
     rig: Rig
     accel_scale: float
-    gyro_gain: np.ndarray
-    """The true rate is `(I + gyro_gain) @ reading - bias`."""
 
     @property
     def size(self) -> int:
@@ -73,13 +78,14 @@ class Sensors:
     def moved(self, step: np.ndarray) -> "Sensors":
         rig = replace(
             self.rig,
-            imu_from_camera=exp(step[MOUNT_ROTATION]) @ self.rig.imu_from_camera,
-            camera_in_imu=self.rig.camera_in_imu + step[MOUNT_POSITION],
+            imu_from_camera=exp(step[EXTRINSIC_ROTATION]) @ self.rig.imu_from_camera,
+            camera_in_imu=self.rig.camera_in_imu + step[EXTRINSIC_POSITION],
             time_offset_s=self.rig.time_offset_s + step[TIME_OFFSET],
             clock_drift=self.rig.clock_drift + step[CLOCK_DRIFT],
+            gyro_gain=self.rig.gyro_gain + step[GYRO_GAIN].reshape(3, 3),
             lens=self.rig.lens + step[LENS],
         )
-        return Sensors(rig, self.accel_scale + step[ACCEL_SCALE], self.gyro_gain + step[GYRO_GAIN].reshape(3, 3))
+        return Sensors(rig, self.accel_scale + step[ACCEL_SCALE])
 
     def beyond(self, other: "Sensors") -> np.ndarray:
         """The step from `other` to this."""
@@ -89,7 +95,7 @@ class Sensors:
             rig.camera_in_imu - other.rig.camera_in_imu,
             [rig.time_offset_s - other.rig.time_offset_s, rig.clock_drift - other.rig.clock_drift],
             [self.accel_scale - other.accel_scale],
-            (self.gyro_gain - other.gyro_gain).ravel(),
+            (rig.gyro_gain - other.rig.gyro_gain).ravel(),
             rig.lens - other.rig.lens,
         ]
         return np.concatenate(differences)
@@ -126,7 +132,30 @@ class Unknowns:
 class Problem:
     nodes: Nodes
     observations: Observations
-    points: Points
+    points: AnchoredPoints
     prior: Sensors
     prior_whitener: np.ndarray
     """Takes a step from the prior to standard normals."""
+    drift_per_sigma: float
+    """The tracks' `drift_px` over their `sigma_px`. Their common size is fitted."""
+
+    @cached_property
+    def track_whitener(self) -> sparse.csr_array:
+        """(n, n): from the observations' residuals to innovations, which are independent and of one size.
+
+        They are still in pixels, since the median one counts its own residual once. A loop's matches do not drift.
+        """
+        seen = self.observations
+        times_s = self.nodes.times_s[seen.nodes]
+        lengths = np.bincount(seen.points)
+        entries = []
+        for length in np.unique(lengths):
+            views = seen.firsts[lengths == length, None] + np.arange(length)
+            ages_s = (times_s[views] - times_s[views[:, :1]]) * (seen.groups[views] == 0)
+            rows, columns = np.tril_indices(length)
+            values = track_noise.whitener(ages_s, 1.0, self.drift_per_sigma)[:, rows, columns]
+            entries.append((values.ravel(), views[:, rows].ravel(), views[:, columns].ravel()))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        is_tracked = seen.groups[rows] == 0
+        values[is_tracked] /= np.median(values[is_tracked & (rows == columns)])
+        return sparse.csr_array((values, (rows, columns)))

@@ -15,15 +15,17 @@ from codevio_jax.filter import layout as at
 from codevio_jax.filter.state import rig_of
 from codevio_jax.geometry.host_rotations import exp, pose_matrix
 from codevio_jax.odometry import Config
-from codevio_jax.smoother import models, pose_graph
+from codevio_jax.places import pose_graph
+from codevio_jax.places.loops import Loop, find_loops
+from codevio_jax.smoother import models
 from codevio_jax.smoother import problem as of
 from codevio_jax.smoother.first_guess import FULL_DETAIL_S, SPACING_S, FirstGuess, first_guess, intervals_between
-from codevio_jax.smoother.inertial import Inertial, Noise
+from codevio_jax.smoother.inertial import Noise, imu_residuals
 from codevio_jax.smoother.logbook import Logbook
-from codevio_jax.smoother.loops import Loop, Scene, find_loops
-from codevio_jax.smoother.points import track_observations, triangulated
-from codevio_jax.smoother.problem import Nodes, Observations, Points, Problem, Sensors, Unknowns
-from codevio_jax.smoother.scale_fit import fit_scale
+from codevio_jax.smoother.points import LEAST_OBSERVATIONS, problem_of
+from codevio_jax.smoother.problem import AnchoredPoints, Nodes, Observations, Problem, Sensors, Unknowns
+from codevio_jax.smoother.scale_fit import ScaleFit, fit_scale
+from codevio_jax.smoother.scene import Scene
 from codevio_jax.smoother.solver import Solution, solve
 
 logger = logging.getLogger(__name__)
@@ -32,7 +34,6 @@ _ODOMETRY_ITERATIONS, _SEARCH_STEPS, _LOOP_ITERATIONS = 12, 8, 8
 _STEPS = _ODOMETRY_ITERATIONS + _SEARCH_STEPS + _LOOP_ITERATIONS
 _SCALE_ROUNDS = 3
 _GROSS_SCALE_ERROR, _GROSS_SCALE_SIGMAS = 0.06, 1.5
-_LEAST_OBSERVATIONS = 100
 _MAX_LOOPS = 120  # Each fills the normal equations in. More are thinned evenly.
 _MAX_TRACK_SIGMA_PX, _MAX_LOOP_SIGMA_PX = 3.0, 3.0
 _MATCH_DEPTH_SIGMA = 0.3  # as a share
@@ -59,7 +60,7 @@ class Refinement:
     """At the end. It means nothing if a break remains."""
 
     def world_from_imu(self, times_ns: list[int]) -> np.ndarray:
-        """(N, 4, 4): the IMU's path from the node before, bent to arrive at the next. In a break the pose is held."""
+        """(N, 4, 4): the IMU's path from the node before, made to arrive at the next. In a break the pose is held."""
         scene = self.scene
         nodes = scene.problem.nodes
         times_s = scene.book.seconds(times_ns)
@@ -73,15 +74,15 @@ class Refinement:
             book.imu, book.stated.imu_noise, self.config, starts_s, starts_s + elapsed_s, with_noise=False
         )
         starts = jax.tree.map(lambda values: values[before], scene.unknowns.navigation)
-        reached = models.motions(starts, intervals, scene.unknowns.sensors.gyro_gain).end
-        misses = np.pad(Inertial.of(scene.problem, scene.unknowns).errors, ((0, 1), (0, 0)))[before]
+        reached = models.motions(starts, intervals, scene.unknowns.sensors.rig.gyro_gain).end
+        residuals = np.pad(imu_residuals(nodes, scene.unknowns)[0], ((0, 1), (0, 0)))[before]
         periods_s = np.append(np.diff(nodes.times_s), 1.0)[before, None]
         share = is_joined[:, None] * elapsed_s[:, None] / periods_s
         poses = np.tile(np.eye(4), (len(times_s), 1, 1))
-        poses[:, :3, :3] = exp(share * misses[:, at.ORIENTATION]) @ reached.world_from_imu
+        poses[:, :3, :3] = exp(share * residuals[:, at.ORIENTATION]) @ reached.world_from_imu
         # Hermite's cubic, which arrives with the next node's velocity too.
-        bend = (3 - 2 * share) * misses[:, at.POSITION] + (share - 1) * periods_s * misses[:, at.VELOCITY]
-        poses[:, :3, 3] = reached.position + share**2 * bend
+        shift = (3 - 2 * share) * residuals[:, at.POSITION] + (share - 1) * periods_s * residuals[:, at.VELOCITY]
+        poses[:, :3, 3] = reached.position + share**2 * shift
         return poses
 
     def world_from_camera(self, stamps_ns: list[int]) -> np.ndarray:
@@ -106,13 +107,13 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
     """Raises EstimatorError if the run gives too little, or no solution fits it."""
     progress(0, _STEPS)
     guess = first_guess(book, config)
-    if guess is None or sum(len(seen.ids) for seen in guess.sightings if seen) < _LEAST_OBSERVATIONS:
+    if guess is None or sum(len(seen.ids) for seen in guess.images if seen) < LEAST_OBSERVATIONS:
         raise EstimatorError("the filter tracked too little")
     if guess.spacing_s > SPACING_S:
         message = "The recording is longer than %.0f minutes, so refining takes only one image in %.2f s."
         logger.info(message, FULL_DETAIL_S / 60, guess.spacing_s)
     steps = count(1)
-    problem, solution = _solve_odometry(
+    problem, solution, fit = _solve_odometry(
         book, guess, config, lambda: progress(min(next(steps), _ODOMETRY_ITERATIONS), _STEPS)
     )
     if not solution.sigmas_px[0] < _MAX_TRACK_SIGMA_PX:
@@ -121,12 +122,15 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
     scene = _scene(book, guess, problem, solution)
     loops = find_loops(scene, lambda share: progress(_ODOMETRY_ITERATIONS + int(share * _SEARCH_STEPS), _STEPS))
     steps = count(_STEPS - _LOOP_ITERATIONS + 1)
-    solution, loops = close_loops(scene, solution, loops, lambda: progress(next(steps), _STEPS))
+    closed, loops = close_loops(scene, solution, loops, lambda: progress(next(steps), _STEPS))
+    if closed is not solution:
+        solution = closed
+        scene = _scene(book, guess, problem, solution)
+        fit = fit_scale(problem.nodes, solution.unknowns.navigation, solution.unknowns.sensors)
     progress(_STEPS, _STEPS)
     times_ns = book.origin_ns + np.rint(problem.nodes.times_s * 1e9).astype(np.int64)
-    fit = fit_scale(problem.nodes, solution.unknowns.navigation, solution.unknowns.sensors)
     return Refinement(
-        scene=_scene(book, guess, problem, solution),
+        scene=scene,
         config=config,
         calibration=_calibration(book, guess, solution),
         loops_ns=[(int(times_ns[loop.old]), int(times_ns[loop.new])) for loop in loops],
@@ -144,12 +148,16 @@ def close_loops(
 ) -> tuple[Solution, list[Loop]]:
     """The solution with the loops' matches, and the loops that it bears out."""
     problem = scene.problem
-    navigation = solution.unknowns.navigation
-    loops = pose_graph.supported(loops, problem.nodes, scene.cameras.position)
-    if loops:
-        navigation, loops = pose_graph.bend(navigation, problem.nodes, scene.cameras.position, loops)
-    if not loops:
+    loops = pose_graph.consistent(loops, scene.path)
+    if not loops or not (correction := pose_graph.optimize(scene.path, loops)).loops:
         return solution, []
+    loops = correction.loops
+    old = solution.unknowns.navigation
+    navigation = old._replace(
+        world_from_imu=correction.turn @ old.world_from_imu,
+        position=correction.position + np.einsum("nij,nj->ni", correction.turn, old.position - scene.path.position),
+        velocity=np.einsum("nij,nj->ni", correction.turn, old.velocity),
+    )
     loops = [loops[index] for index in np.unique(np.linspace(0, len(loops) - 1, _MAX_LOOPS).round().astype(int))]
     points = np.concatenate([solution.unknowns.points, *(loop.points for loop in loops)])
     unknowns = replace(solution.unknowns, navigation=navigation, points=points)
@@ -161,50 +169,43 @@ def close_loops(
 
 def _solve_odometry(
     book: Logbook, guess: FirstGuess, config: Config, on_iteration: Callable[[], None]
-) -> tuple[Problem, Solution]:
+) -> tuple[Problem, Solution, ScaleFit | None]:
     """Gauss-Newton stays near a gross error of scale, and takes it for noise. The linear fit gets it out."""
     problem, unknowns = _odometry_problem(book, guess, config)
-    solution = None
+    fit = fit_scale(problem.nodes, unknowns.navigation, unknowns.sensors)
     for _ in range(_SCALE_ROUNDS):
-        fit = fit_scale(problem.nodes, unknowns.navigation, unknowns.sensors)
-        if fit and fit.error > max(_GROSS_SCALE_ERROR, _GROSS_SCALE_SIGMAS * fit.sigma):
+        if fit and _is_gross(fit):
             rescaled = guess._replace(navigation=fit.applied(unknowns.navigation))
             problem, unknowns = _odometry_problem(book, rescaled, config)
-        elif solution:
-            break
         solution = solve(problem, unknowns, Noise(), _ODOMETRY_ITERATIONS, on_iteration)
         unknowns = solution.unknowns
-    assert solution is not None
-    return problem, solution
+        fit = fit_scale(problem.nodes, unknowns.navigation, unknowns.sensors)
+        if not (fit and _is_gross(fit)):
+            break
+    return problem, solution, fit
+
+
+def _is_gross(fit: ScaleFit) -> bool:
+    return fit.error > max(_GROSS_SCALE_ERROR, _GROSS_SCALE_SIGMAS * fit.sigma)
 
 
 def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple[Problem, Unknowns]:
     def sensors(calibration: Calibration) -> Sensors:
         as_tracked = replace(calibration, camera=calibration.camera.resized(*book.tracked_size), time_offset_s=0.0)
-        return Sensors(rig_of(as_tracked), accel_scale=0.0, gyro_gain=np.zeros((3, 3)))
+        return Sensors(rig_of(as_tracked), accel_scale=0.0)
 
-    nodes = guess.nodes
-    observations = track_observations(guess.sightings, nodes.parts)
-    if len(observations.nodes) < _LEAST_OBSERVATIONS:
-        raise EstimatorError("the filter tracked too little")
     filtered = replace(sensors(book.estimates[-1].calibration), accel_scale=float(guess.navigation.accel_scale[0]))
-    late_s = np.zeros(len(nodes.times_s))
-    unknowns = Unknowns(guess.navigation, late_s, np.zeros((len(late_s), 6)), filtered, points=np.zeros((0, 3)))
-    cameras = models.cameras(unknowns, nodes)
-    points, values = triangulated(observations, nodes, cameras, filtered.rig, config.filter.guessed_depth_m)
     prior = sensors(book.stated)
-    problem = Problem(
-        nodes, observations, points, prior=prior, prior_whitener=np.diag(1 / _prior_sigmas(prior, guess, config))
-    )
-    return problem, replace(unknowns, points=values)
+    prior_whitener = np.diag(1 / _prior_sigmas(prior, guess, config))
+    return problem_of(guess.nodes, guess.images, guess.navigation, filtered, prior, prior_whitener, config.filter)
 
 
 def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarray:
     """The filter's."""
     settings = config.filter
     sigmas = np.zeros(prior.size)
-    sigmas[of.MOUNT_ROTATION] = settings.extrinsic_sigma_rad
-    sigmas[of.MOUNT_POSITION] = settings.extrinsic_sigma_m
+    sigmas[of.EXTRINSIC_ROTATION] = settings.extrinsic_sigma_rad
+    sigmas[of.EXTRINSIC_POSITION] = settings.extrinsic_sigma_m
     sigmas[of.TIME_OFFSET] = settings.time_offset_sigma_s
     sigmas[of.CLOCK_DRIFT] = settings.clock_drift_sigma
     lens = sigmas[of.LENS]
@@ -236,7 +237,7 @@ def _with_matches(problem: Problem, loops: list[Loop]) -> Problem:
         pixels=np.concatenate([np.hstack([loop.old_pixels, loop.new_pixels]) for loop in loops]).reshape(-1, 2),
         groups=np.repeat(np.arange(1, len(loops) + 1), 2 * np.array(counts)),
     )
-    points = Points(nodes[:, 0], inverse_depths, prior_weights=1 / (_MATCH_DEPTH_SIGMA * inverse_depths))
+    points = AnchoredPoints(nodes[:, 0], inverse_depths, prior_weights=1 / (_MATCH_DEPTH_SIGMA * inverse_depths))
     observations, points = jax.tree.map(
         lambda *parts: np.concatenate(parts), (problem.observations, problem.points), (matches, points)
     )
@@ -244,7 +245,7 @@ def _with_matches(problem: Problem, loops: list[Loop]) -> Problem:
 
 
 def _scene(book: Logbook, guess: FirstGuess, problem: Problem, solution: Solution) -> Scene:
-    return Scene(book, guess.sightings, problem, solution.unknowns, models.cameras(solution.unknowns, problem.nodes))
+    return Scene(book, guess.images, problem, solution.unknowns, models.cameras(solution.unknowns, problem.nodes))
 
 
 def _breaks(parts: np.ndarray, loops: list[Loop]) -> int:

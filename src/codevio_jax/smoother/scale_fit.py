@@ -71,19 +71,19 @@ def fit_scale(nodes: Nodes, navigation: Navigation, sensors: Sensors) -> ScaleFi
     of_changes, of_walk, of_priors = _rows(chords)
     wanted = chords.changes - np.diff(chords.velocities, axis=0)
     noise = _FIRST_NOISE
-    misses = np.zeros(count - 1)
+    residuals = np.zeros(count - 1)
     factors = np.ones(count)
     walk_sigmas = np.ones(count - 1)  # At first the scale may jump anywhere.
     for _ in range(_ROUNDS):
-        sigmas = np.sqrt(noise**2 * chords.spans_s + chords.added_variances + (misses / _CAUCHY_SIGMAS) ** 2)
+        sigmas = np.sqrt(noise**2 * chords.spans_s + chords.added_variances + (residuals / _CAUCHY_SIGMAS) ** 2)
         weights = np.repeat(1 / sigmas, 3)
         weighted = sparse.diags_array(weights) @ of_changes
         system = sparse.vstack([weighted, sparse.diags_array(1 / walk_sigmas) @ of_walk, of_priors])
         solver = splu(sparse.csc_array(system.T @ system))
         solution = solver.solve(weighted.T @ (weights * wanted.ravel()))
         factors = (1 + solution[:count]).clip(*_FACTORS)
-        misses = np.linalg.norm((of_changes @ solution).reshape(-1, 3) - wanted, axis=1)
-        noise = max(float(np.median(misses / np.sqrt(chords.spans_s))) / _MEDIAN_LENGTH, _LEAST_NOISE)
+        residuals = np.linalg.norm((of_changes @ solution).reshape(-1, 3) - wanted, axis=1)
+        noise = max(float(np.median(residuals / np.sqrt(chords.spans_s))) / _MEDIAN_LENGTH, _LEAST_NOISE)
         usual = _SCALE_WALK * np.sqrt(chords.spans_s) * np.maximum(factors[1:], np.median(factors))
         walk_sigmas = np.hypot(usual, np.diff(factors) / 2)
 
@@ -104,7 +104,8 @@ def fit_scale(nodes: Nodes, navigation: Navigation, sensors: Sensors) -> ScaleFi
 def _chords(nodes: Nodes, navigation: Navigation, sensors: Sensors) -> _Chords:
     zero = np.zeros_like(navigation.position)
     at_rest = navigation._replace(position=zero, velocity=zero, accel_bias=zero)
-    reached = models.motions(jax.tree.map(lambda values: values[:-1], at_rest), nodes.intervals, sensors.gyro_gain).end
+    starts = jax.tree.map(lambda values: values[:-1], at_rest)
+    reached = models.motions(starts, nodes.intervals, sensors.rig.gyro_gain).end
     periods_s = np.diff(nodes.times_s)[:, None]
     reckoned = _summed(_summed(reached.velocity)[:-1] * periods_s + reached.position)
     levers = navigation.world_from_imu @ sensors.rig.camera_in_imu
