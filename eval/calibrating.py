@@ -18,7 +18,8 @@ from scipy.spatial.transform import Rotation
 from codevio_jax import Calibration, Config, InputError, cli
 from codevio_jax.cli._runtime import use_compilation_cache
 from codevio_jax.evaluation import evaluate_run
-from codevio_jax.recordings.opening import Choices, open_source
+from codevio_jax.recordings.choices import Choices
+from codevio_jax.recordings.opening import open_source
 from codevio_jax.self_calibration.outcome import Outcome
 from codevio_jax.self_calibration.procedure import calibrate
 from codevio_jax.self_calibration.settling import Part

@@ -9,9 +9,9 @@ from initialize.windows import imu_of, truth_at, views_of
 from codevio_jax.filter import layout as at
 from codevio_jax.initialize import StartConfig
 from codevio_jax.initialize.moving import start_moving
-from codevio_jax.initialize.rotation import Pairs, guess_gyro_bias
 from codevio_jax.initialize.start import NotYet
 from codevio_jax.sim import Sensors, simulate_flight
+from codevio_jax.sync.epipolar import Pairs, guess_gyro_bias
 
 CONFIG = StartConfig(accel_scale_sigma=0.001)
 SEEDS = range(8)

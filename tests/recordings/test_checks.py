@@ -13,7 +13,7 @@ from codevio_jax.cli import main
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import ImageSample, check_recording, open_recording
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.samples.rows import Rows, joined
+from codevio_jax.recordings.samples.rows import StampedRows, joined
 from codevio_jax.recordings.samples.units import ImuUnits, StatedUnits
 from codevio_jax.recordings.tables import columns
 from codevio_jax.recordings.tables.table import Table
@@ -64,21 +64,21 @@ def test_real_imus_pass_as_they_are_and_fail_in_degrees_or_g(data):
         rows = joined(islice(Table(path, columns.IMU, Notices()).blocks(), 4))
         assert not SI.faults(rows), path
         for factors, flag in ((DEGREES, "--gyro-unit deg/s"), (G, "--accel-unit g")):
-            (fault,) = SI.faults(Rows(rows.times_ns, rows.values * factors, rows.numbers))
+            (fault,) = SI.faults(StampedRows(rows.times_ns, rows.values * factors, rows.numbers))
             assert flag in fault, path
 
 
 def test_an_accelerometer_that_reads_half_has_not_lost_gravity_but_a_runners_without_it_has(content):
     times_ns = content.imu_times_ns
-    assert not SI.faults(Rows(times_ns, content.imu * [1, 1, 1, 0.45, 0.45, 0.45], times_ns))
+    assert not SI.faults(StampedRows(times_ns, content.imu * [1, 1, 1, 0.45, 0.45, 0.45], times_ns))
     steps = np.outer(np.sin(2 * np.pi * 2.7 * (times_ns - START_NS) / 1e9), [0, 0, 0, 2, 1, 6])
-    (fault,) = SI.faults(Rows(times_ns, content.imu * [1, 1, 1, 0, 0, 0] + steps, times_ns))
+    (fault,) = SI.faults(StampedRows(times_ns, content.imu * [1, 1, 1, 0, 0, 0] + steps, times_ns))
     assert "gravity seems to have been removed" in fault
 
 
 def test_a_hard_steady_turn_is_not_taken_for_degrees(content):
     banked = np.broadcast_to([0, 2.5, 2.5, 0, 0, 9.81 * np.sqrt(2)], content.imu.shape)
-    assert not SI.faults(Rows(content.imu_times_ns, banked, content.imu_times_ns))
+    assert not SI.faults(StampedRows(content.imu_times_ns, banked, content.imu_times_ns))
 
 
 def test_a_rig_that_really_spins_runs_when_the_user_insists(tmp_path, content):

@@ -9,7 +9,8 @@ from recordings.made_up_videos import turning_rig, uneven, write_imu, write_vide
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import open_recording
-from codevio_jax.recordings.opening import Choices, open_source
+from codevio_jax.recordings.choices import Choices
+from codevio_jax.recordings.opening import open_source
 
 
 def saved(folder, rig, start_ns):

@@ -13,7 +13,8 @@ from recordings.made_up_videos import numbered_images, numbers_of, write_imu, wr
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import ImageSample, check_recording, has_ground_truth, open_recording
-from codevio_jax.recordings.opening import Choices, open_source
+from codevio_jax.recordings.choices import Choices
+from codevio_jax.recordings.opening import open_source
 from codevio_jax.recordings.samples.rows import joined
 
 IMAGES = numbered_images(20)

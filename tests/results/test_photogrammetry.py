@@ -12,7 +12,7 @@ from results.made_up_runs import depth_map, estimate, pose
 
 from codevio_jax.calibration import Calibration, Camera
 from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
-from codevio_jax.recordings.opening import Choices
+from codevio_jax.recordings.choices import Choices
 from codevio_jax.results import RunSummary, RunWriter, formats
 from codevio_jax.results.origin import Origin
 

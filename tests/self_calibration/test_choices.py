@@ -9,14 +9,15 @@ from recordings.made_up_videos import write_imu, write_video
 
 from codevio_jax import Calibration, Camera
 from codevio_jax.filter.state import rig_of
-from codevio_jax.recordings.opening import Choices, open_source
+from codevio_jax.recordings.choices import Choices
+from codevio_jax.recordings.opening import open_source
 from codevio_jax.self_calibration.adjustment import Adjustment
 from codevio_jax.self_calibration.footage import best_stretches
 from codevio_jax.self_calibration.lens_choice import usual_lens
 from codevio_jax.self_calibration.settling import Part, settle
-from codevio_jax.self_calibration.turning import plain_lens
 from codevio_jax.smoother.problem import EXTRINSIC_POSITION, LENS, Problem, Sensors, Unknowns
 from codevio_jax.smoother.solver import Solution
+from codevio_jax.sync.alignment import plain_lens
 
 
 @pytest.mark.parametrize(

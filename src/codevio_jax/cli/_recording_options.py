@@ -7,7 +7,9 @@ from typing import Annotated, Literal
 import tyro
 
 from codevio_jax.recordings import Recording
-from codevio_jax.recordings.opening import Choices, Source, open_source
+from codevio_jax.recordings.choices import Choices
+from codevio_jax.recordings.opening import open_source
+from codevio_jax.recordings.source import Source
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._recording_options import RecordingOptions
 from codevio_jax.findings import Finding, Trust, finding_lines, trust_of, weighed
 from codevio_jax.recordings import Recording, check_recording
-from codevio_jax.recordings.opening import Source
 from codevio_jax.recordings.overview import survey
 from codevio_jax.recordings.recording import first_image_on_imu_clock_ns, streams_of
+from codevio_jax.recordings.source import Source
 
 if TYPE_CHECKING:
-    from codevio_jax.initialize.agreement import Agreement
+    from codevio_jax.sync.agreement import Agreement
 
 _LOGGER = logging.getLogger(__name__)
 _NEED_CALIBRATION = {"rotation", "transform-inverted", "mirrored", "accel-axes", "imu-noise"}
@@ -29,7 +29,7 @@ def main(arguments: list[str]) -> None:
     check_recording(recording)
     with progress_bar("Reading") as progress:
         overview = survey(recording, progress)
-    print(overview.text(has_lens=given.camera is not None, has_mounting=given.imu_from_camera is not None))
+    print(overview.text(has_lens=given.camera is not None, has_extrinsics=given.imu_from_camera is not None))
     _inspect(recording, given.missing)
 
 

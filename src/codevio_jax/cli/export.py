@@ -9,7 +9,7 @@ import tyro
 
 from codevio_jax.cli._progress import progress_bar
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.opening import Choices
+from codevio_jax.recordings.choices import Choices
 from codevio_jax.results import export_tum_rgbd
 from codevio_jax.results.origin import Origin
 

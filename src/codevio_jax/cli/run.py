@@ -17,7 +17,7 @@ from codevio_jax.errors import InputError
 from codevio_jax.findings import Trust, finding_lines
 from codevio_jax.odometry import Config
 from codevio_jax.recordings import Recording
-from codevio_jax.recordings.opening import Source
+from codevio_jax.recordings.source import Source
 from codevio_jax.results import LiveView, RunOutcome, RunSummary, RunWriter
 from codevio_jax.results.origin import Origin
 from codevio_jax.smoother.logbook import Logbook

@@ -17,7 +17,8 @@ from codevio_jax.errors import InputError
 from codevio_jax.evaluation import Alignment
 from codevio_jax.evaluation.files import read_versioned_json
 from codevio_jax.folder_lock import lock_folder
-from codevio_jax.recordings.opening import Choices, open_source
+from codevio_jax.recordings.choices import Choices
+from codevio_jax.recordings.opening import open_source
 from codevio_jax.results import folder, formats
 from codevio_jax.results.origin import Origin, reopen
 

@@ -60,3 +60,16 @@ class TrackedImage:
     @property
     def time_s(self) -> float:
         return self.view.time_s
+
+
+@dataclass(frozen=True, eq=False)
+class ImageTracks:
+    """The tracks in one image."""
+
+    time_s: float
+    """On the camera's clock."""
+    stamp_sigma_s: float
+    ids: np.ndarray
+    pixels: np.ndarray
+    picture: np.ndarray | None = None
+    """The image as JPEG, if it is one by which a place is to be recognised."""

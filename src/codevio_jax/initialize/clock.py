@@ -7,14 +7,14 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.frontend.view import View
-from codevio_jax.initialize.rotation import Pairs, search_time_offset
 from codevio_jax.sensors.imu_history import ImuHistory
+from codevio_jax.sync.epipolar import Pairs, search_time_offset
 
-# Evidence is a sum over pairs of views of the log ratio of two offsets' misfits.
+# Evidence is a sum over pairs of views of the log ratio of two offsets' variances.
 _EVIDENCE_TO_MOVE, _EVIDENCE_TO_SETTLE = 2.5, 8.0
 _FILTER_REACH_S = 0.012  # the filter closes a smaller gap by itself
 _PERIOD_S = 0.19
-_MAX_MISFIT_RAD = 0.004
+_MAX_RESIDUAL_RAD = 0.004
 _FOLLOWING_STEP_S = 0.004
 
 
@@ -56,7 +56,7 @@ class Clock:
         if len(pairs) < 2:
             return False
         search = search_time_offset(pairs, imu, stated_s, self._reach_s, gyro_bias, bias_sigma)
-        if search.misfit_rad > _MAX_MISFIT_RAD:
+        if search.residual_rad > _MAX_RESIDUAL_RAD:
             return False
         self._is_settled = search.sharpness > _EVIDENCE_TO_SETTLE
         is_other = abs(search.best_s - self._offset_s) > _FILTER_REACH_S

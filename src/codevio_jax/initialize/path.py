@@ -1,21 +1,56 @@
-"""The camera's path over a short window, as the IMU gives it for any value of the unknowns."""
+"""The camera's path over a short window, as the preintegrated IMU gives it for any value of the unknowns."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from codevio_jax.calibration import Calibration
-from codevio_jax.geometry.host_rotations import chain, exp, skew, small_angles
+from codevio_jax.calibration import Calibration, ImuNoise
+from codevio_jax.geometry.host_rotations import exp, skew
 from codevio_jax.initialize import start as unknown
+from codevio_jax.models.preintegration import POSITION, ROTATION, Preintegration, after_each_step, preintegrate
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 
 TIME_OFFSET = slice(unknown.UNKNOWNS, unknown.UNKNOWNS + 1)
 NUISANCES = slice(TIME_OFFSET.stop, None)
-"""Standard normal weights of the other ways in which the sensors bend the path."""
+"""Standard normal weights of the other errors of the path."""
 _GYRO_GAIN_SIGMA = 0.007  # of each element of the matrix of its scales and axes, for a part that nobody calibrated
 _VIEW_TIME_SIGMA_S = 0.002  # stands in for jittery stamps and a rolling shutter
-_STEP_S = 0.005
-_NUDGE = 1e-3
+_STEP_S = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The IMU from the first of K views to the last, in its axes at the first."""
+
+    readings: np.ndarray
+    """(steps, 6), less the gyro's bias."""
+    steps: Preintegration
+    edges: np.ndarray
+    """(K,): which of the steps' edges are the views."""
+    elapsed_s: np.ndarray
+
+    @classmethod
+    def of(cls, imu: ImuHistory, times_s: np.ndarray, gyro_bias: np.ndarray) -> "Window":
+        """`times_s` are the views', on the IMU's clock."""
+        counts = np.ceil(np.diff(times_s) / _STEP_S).clip(min=1).astype(int)
+        edges = np.append(0, counts.cumsum())
+        edges_s = np.interp(np.arange(edges[-1] + 1), edges, times_s)
+        readings = imu.means(edges_s) - np.pad(gyro_bias, (0, 3))
+        steps = preintegrate(readings[:, GYRO], readings[:, ACCEL], np.diff(edges_s))
+        return cls(readings, steps, edges, times_s - times_s[0])
+
+    def cameras(self, imu_from_camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The camera's rotation at each view, and its lever arm."""
+        rotations = self.steps.rotations[self.edges]
+        return rotations @ imu_from_camera[:3, :3], rotations @ imu_from_camera[:3, 3]
+
+    def position_covariance(self, noise: ImuNoise) -> np.ndarray:
+        """(K, K): along any one axis, from the accelerometer's noise and its bias's walk."""
+        steps_s = self.steps.steps_s
+        of_white = self.steps.remaining_s(self.edges)
+        of_walk = after_each_step((of_white * steps_s).T).T
+        root = np.hstack([noise.accel_noise * of_white, noise.accel_random_walk * of_walk]) * np.tile(steps_s, 2) ** 0.5
+        return root @ root.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,79 +65,62 @@ class Path:
     jacobian: np.ndarray
     """(K, 6, unknowns): a turn put before the rotation, and a shift."""
 
+    @classmethod
+    def of(cls, imu: ImuHistory, times_s: np.ndarray, gyro_bias: np.ndarray, calibration: Calibration) -> "Path":
+        window = Window.of(imu, times_s, gyro_bias)
+        steps = window.steps
+        rotations, levers = window.cameras(calibration.imu_from_camera)
+        pushed = steps.positions(window.edges)
+        of_rate, of_force = (of[..., :6, :] * steps.steps_s[:, None, None] for of in steps.jacobians(window.edges))
+        of_rate[..., POSITION, :] -= skew(levers)[:, None] @ of_rate[..., ROTATION, :]
+        twists = _twists(window, levers)
+
+        jacobian = np.zeros((len(times_s), 6, NUISANCES.start))
+        jacobian[:, POSITION, unknown.UP] = -(window.elapsed_s[:, None, None] ** 2) / 2 * np.eye(3)
+        jacobian[:, POSITION, unknown.VELOCITY] = window.elapsed_s[:, None, None] * np.eye(3)
+        jacobian[..., unknown.GYRO_BIAS] = -of_rate.sum(1)
+        jacobian[..., unknown.ACCEL_BIAS] = -of_force.sum(1)
+        jacobian[:, POSITION, unknown.ACCEL_SCALE] = pushed[..., None]
+        jacobian[..., TIME_OFFSET] = twists[..., None]
+        nuisances = [
+            _of_accel_noise(window, calibration.imu_noise),
+            _of_gyro_noise(window, of_rate, calibration.imu_noise),
+            _GYRO_GAIN_SIGMA * np.tensordot(of_rate, window.readings[:, GYRO], (1, 0)).reshape(-1, 6, 9),
+            _VIEW_TIME_SIGMA_S * (twists * np.repeat([1, 0], 3))[..., None] * np.eye(len(twists))[:, None],
+        ]
+        jacobian = np.concatenate([jacobian, *nuisances], axis=-1)
+        origin = np.zeros(jacobian.shape[-1])
+        origin[unknown.GYRO_BIAS] = gyro_bias
+        return cls(origin, rotations, pushed + levers, jacobian)
+
+    @property
+    def accel_noise(self) -> slice:
+        """Its weights among the `NUISANCES`."""
+        return slice(NUISANCES.start, NUISANCES.start + 3 * len(self.positions))
+
     def at(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         change = self.jacobian @ (unknowns - self.origin)
-        return exp(change[:, :3]) @ self.rotations, self.positions + change[:, 3:]
+        return exp(change[:, ROTATION]) @ self.rotations, self.positions + change[:, POSITION]
 
 
-def integrate(imu: ImuHistory, times_s: np.ndarray, gyro_bias: np.ndarray, calibration: Calibration) -> Path:
-    """`times_s` are the views', on the IMU's clock."""
-    elapsed_s = times_s - times_s[0]
-    edges_s = np.union1d(elapsed_s, np.arange(0, elapsed_s[-1], _STEP_S))
-    steps_s = np.diff(edges_s)[:, None]
-    views = edges_s.searchsorted(elapsed_s)
-    # Integrated five times: as given, with each axis of the bias nudged, and with the clock nudged.
-    readings = np.stack([imu.means(times_s[0] + edges_s)] * 4 + [imu.means(times_s[0] + edges_s - _NUDGE)])
-    turns = (readings[..., GYRO] - (gyro_bias + _NUDGE * np.eye(5, 3, -1))[:, None]) * steps_s
-    orientations = chain(turns)
-    midway = orientations[:, :-1] @ exp(turns / 2)
-    weights = np.maximum(elapsed_s[:, None] - (edges_s[:-1] + edges_s[1:]) / 2, 0) * steps_s.T  # integrates twice
-    pushed = weights @ (midway @ readings[..., ACCEL, None])[..., 0]
-    rotations = orientations[:, views] @ calibration.imu_from_camera[:3, :3]
-    positions = pushed + orientations[:, views] @ calibration.imu_from_camera[:3, 3]
-
-    jacobian = np.zeros((len(times_s), 6, NUISANCES.start))
-    nudged = np.concatenate(
-        [small_angles(rotations[1:] @ rotations[0].swapaxes(-1, -2)), positions[1:] - positions[0]], -1
-    )
-    jacobian[..., unknown.GYRO_BIAS], jacobian[..., TIME_OFFSET] = np.split(nudged.transpose(1, 2, 0) / _NUDGE, [3], -1)
-    jacobian[..., TIME_OFFSET] *= -1
-    shifts = jacobian[:, 3:]
-    shifts[..., unknown.UP] = -(elapsed_s[:, None, None] ** 2) / 2 * np.eye(3)
-    shifts[..., unknown.VELOCITY] = elapsed_s[:, None, None] * np.eye(3)
-    shifts[..., unknown.ACCEL_BIAS] = -np.tensordot(weights, midway[0], 1)
-    shifts[..., unknown.ACCEL_SCALE] = pushed[0, :, :, None]
-    wander = np.kron(_wander(weights, steps_s, calibration)[:, None], np.eye(3))
-    gyro_errors = np.concatenate([_gain_errors(midway[0], turns[0]), _noise_errors(steps_s, views, calibration)], -1)
-    of_gyro = _turn_effects(gyro_errors, (midway[0] @ readings[0, :, ACCEL, None])[..., 0], weights, views)
-    of_stamps = _stamp_effects((midway[0] @ turns[0, ..., None])[..., 0] / np.maximum(steps_s, 1e-9), views)
-    jacobian = np.concatenate([jacobian, np.pad(wander, ((0, 0), (3, 0), (0, 0))), of_gyro, of_stamps], axis=-1)
-    origin = np.zeros(jacobian.shape[-1])
-    origin[unknown.GYRO_BIAS] = gyro_bias
-    return Path(origin, rotations[0], positions[0], jacobian)
+def _twists(window: Window, levers: np.ndarray) -> np.ndarray:
+    """(K, 6): how fast each view turns and moves, but for the first velocity. The mean force stands in for gravity."""
+    steps = window.steps
+    rates = np.pad((steps.midway @ window.readings[:, GYRO, None])[..., 0], ((1, 1), (0, 0)), mode="edge")
+    rates = (rates[window.edges] + rates[window.edges + 1]) / 2
+    gained = steps.velocities()[window.edges]
+    velocities = gained - np.outer(window.elapsed_s / window.elapsed_s[-1], gained[-1])
+    return np.hstack([rates, velocities + np.cross(rates, levers)])
 
 
-def _gain_errors(midway: np.ndarray, turns: np.ndarray) -> np.ndarray:
-    """(steps, 3, 9): each step's error of rotation from one sigma of each element of the gyro's gain matrix."""
-    return _GYRO_GAIN_SIGMA * (midway[..., None] * turns[:, None, None]).reshape(-1, 3, 9)
+def _of_accel_noise(window: Window, noise: ImuNoise) -> np.ndarray:
+    """(K, 6, 3 K)"""
+    variances, shapes = np.linalg.eigh(window.position_covariance(noise))
+    return np.kron((shapes * np.sqrt(np.abs(variances)))[:, None], np.eye(6, 3, -3))
 
 
-def _noise_errors(steps_s: np.ndarray, views: np.ndarray, calibration: Calibration) -> np.ndarray:
-    """(steps, 3, 3 (K - 1)): the same from the gyro's mean noise between each two views."""
-    steps = np.arange(len(steps_s))[:, None]
-    spans_s = steps_s * ((views[:-1] <= steps) & (steps < views[1:]))
-    turns = calibration.imu_noise.gyro_noise * spans_s / np.sqrt(np.maximum(spans_s.sum(0), 1e-9))
-    return np.kron(turns[:, None], np.eye(3))
-
-
-def _turn_effects(errors: np.ndarray, forces: np.ndarray, weights: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """(K, 6, N): errors of rotation turn the later views, and tilt the forces that move them."""
-    turned = errors.cumsum(0)
-    pushed = np.tensordot(weights, -skew(forces) @ turned, 1)
-    return np.concatenate([np.pad(turned, ((1, 0), (0, 0), (0, 0)))[views], pushed], axis=1)
-
-
-def _stamp_effects(rates: np.ndarray, views: np.ndarray) -> np.ndarray:
-    """(K, 6, K): a view taken at the wrong time is turned by the rate there."""
-    twists = np.pad(rates[np.maximum(views - 1, 0)], ((0, 0), (0, 3)))
-    return _VIEW_TIME_SIGMA_S * twists[..., None] * np.eye(len(views))[:, None]
-
-
-def _wander(weights: np.ndarray, steps_s: np.ndarray, calibration: Calibration) -> np.ndarray:
-    """(K, K): a square root of the positions' covariance along one axis."""
-    noise = calibration.imu_noise
-    root_s = np.sqrt(np.maximum(steps_s.T, 1e-9))
-    of_walk = weights[:, ::-1].cumsum(1)[:, ::-1] * root_s
-    root = np.hstack([noise.accel_noise * weights / root_s, noise.accel_random_walk * of_walk])
-    variances, shapes = np.linalg.eigh(root @ root.T)
-    return shapes * np.sqrt(np.abs(variances))
+def _of_gyro_noise(window: Window, of_rate: np.ndarray, noise: ImuNoise) -> np.ndarray:
+    """(K, 6, 3 (K - 1)): of its mean between each two views."""
+    sigmas = noise.gyro_noise / np.sqrt(np.maximum(np.diff(window.elapsed_s), 1e-9))
+    of_means = np.add.reduceat(of_rate, window.edges[:-1], axis=1) * sigmas[:, None, None]
+    return of_means.swapaxes(1, 2).reshape(len(of_rate), 6, -1)

@@ -14,11 +14,11 @@ from codevio_jax.frontend.standstill import allows_start
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 from codevio_jax.initialize.clock import Clock
 from codevio_jax.initialize.moving import start_moving
-from codevio_jax.initialize.rotation import Pairs, guess_gyro_bias
 from codevio_jax.initialize.start import NotYet, Start, StartConfig
 from codevio_jax.initialize.still import start_still
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
+from codevio_jax.sync.epipolar import Pairs, guess_gyro_bias
 
 REWIND_S = 2.5
 """How much is run again with a new time offset."""
@@ -27,7 +27,7 @@ _RETRY_S = 0.19
 _LONGEST_REST_S = 0.5
 _CALM_DOWN_S = 0.4
 _TRUSTED_GAIN_SIGMA = 0.001
-_MAX_DOUBT = np.repeat([0.05, 0.5], 3)  # that of a gyro's reading 0.1 s old, and of an accelerometer's 0.25 s old
+_MAX_UNSEEN = np.repeat([0.05, 0.5], 3)  # as for a gyro's reading 0.1 s old, and an accelerometer's 0.25 s old
 _RESTING_M_S = 0.05
 _KNOWN_BIAS_SIGMA = 0.005  # rad / s
 _REWIND_INFLATION = 1.5  # on a covariance that was reached with the wrong time offset
@@ -101,7 +101,7 @@ class Starter:
 
     def _lacks_readings(self, first_s: float, last_s: float) -> bool:
         offset_s = self._clock.offset_s
-        return bool(np.any(self._imu.unseen(first_s + offset_s, last_s + offset_s) > _MAX_DOUBT))
+        return bool(np.any(self._imu.unseen(first_s + offset_s, last_s + offset_s) > _MAX_UNSEEN))
 
     def _resting_window(self, now: TrackedImage) -> list[TrackedImage]:
         if not allows_start(now.view, self._imu, now.time_s + self._clock.offset_s, self._config.rest_s):

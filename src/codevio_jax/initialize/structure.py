@@ -1,49 +1,71 @@
-"""The tracked points of a window, fitted to given camera poses and then eliminated."""
+"""The tracked points of a window: the path's shape that they show, and their reprojection from given camera poses."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from codevio_jax.frontend.view import View
-from codevio_jax.geometry.host_rotations import tangents
+from codevio_jax.geometry.triangulation import triangulate
+from codevio_jax.models.track_noise import whitener
+from codevio_jax.optimize import Cauchy, NormalEquations, Schur
 
-_MIN_VIEWS = 4
-_MAX_POINTS = 120
-_CAUCHY_SIGMAS = 2.0
+_MIN_VIEWS_OF_A_POINT = 4
+_MIN_POINTS, _MAX_POINTS = 25, 120
+# White, and per square root of a second. Far above a tracker's own, since the lens and the shutter are not yet refined.
+_SIGMA_PX, _DRIFT_PX = 0.5, 0.7
+_LOSS = Cauchy(2.0)
+_POINT_DAMPING = 1e-6
+
+
+def spread_evenly(views: Sequence[View], count: int) -> list[View]:
+    """At most `count` of them, with the first and the last."""
+    return [views[i] for i in np.unique(np.linspace(0, len(views) - 1, count).round().astype(int))]
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    cost: float
-    information: np.ndarray
-    """(6K, 6K), of each camera's turn and shift."""
-    gradient: np.ndarray
-    errors: np.ndarray
-    """The length of each observation's residual, in sigmas."""
-    inverse_depths: np.ndarray
+class Tracks:
+    """P points in K views."""
 
-
-@dataclass(frozen=True, eq=False)
-class Observations:
     bearings: np.ndarray
-    """(points, K, 3)"""
+    """(P, K, 3)"""
     seen: np.ndarray
-    sigma_rad: float
+    whitener: np.ndarray
+    """(P, K, K): for a track's errors along one image axis, in radians."""
+    focal_px: float
 
     @classmethod
-    def of(cls, views: Sequence[View], sigma_rad: float) -> "Observations":
-        """The longest tracks."""
-        ids = np.stack([view.ids for view in views])
-        names, counts = np.unique(ids[ids >= 0], return_counts=True)
+    def of(cls, views: Sequence[View], focal_px: float) -> "Tracks":
+        """The longest."""
+        all_ids = np.concatenate([view.ids for view in views])
+        ids, counts = np.unique(all_ids[all_ids >= 0], return_counts=True)
         longest = np.argsort(-counts, kind="stable")[:_MAX_POINTS]
-        matches = names[longest[counts[longest] >= _MIN_VIEWS], None, None] == ids
-        bearings = np.stack([view.bearings for view in views])[np.arange(len(views)), matches.argmax(-1)]
-        seen = matches.any(-1)
-        return cls(np.where(seen[..., None], bearings, (0.0, 0.0, 1.0)), seen, sigma_rad)
+        ids = ids[longest[counts[longest] >= _MIN_VIEWS_OF_A_POINT]]
+        bearings = np.tile([0.0, 0.0, 1.0], (len(ids), len(views), 1))
+        seen = np.zeros(bearings.shape[:2], bool)
+        for index, view in enumerate(views):
+            points, slots = np.nonzero(ids[:, None] == view.ids)
+            bearings[points, index] = view.bearings[slots]
+            seen[points, index] = True
+        times_s = np.array([view.time_s for view in views])
+        ages_s = (times_s - times_s[seen.argmax(1), None]) * seen
+        return cls(bearings, seen, focal_px * whitener(ages_s, _SIGMA_PX, _DRIFT_PX), focal_px)
+
+    @property
+    def are_enough(self) -> bool:
+        return len(self.seen) >= _MIN_POINTS and self.seen.sum(0).min() >= _MIN_POINTS / 4
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """(K, P, 3, 3): as rows in the camera, its x and y turned to lie across each bearing, and the bearing."""
+        bearings = self.bearings.swapaxes(0, 1)
+        halfway = (bearings + np.array([0.0, 0.0, 1.0])) / (1 + bearings[..., 2:])
+        across = np.eye(2, 3) - bearings[..., :2, None] * halfway[..., None, :]
+        return np.concatenate([across, bearings[..., None, :]], axis=-2)
 
     def rays(self, rotations: np.ndarray) -> np.ndarray:
-        return (rotations @ self.bearings[..., None])[..., 0]
+        return (self.bearings.swapaxes(0, 1) @ rotations.mT).swapaxes(0, 1)
 
     def shape(self, rotations: np.ndarray) -> np.ndarray:
         """(K, 3): the cameras' positions but for scale, where the rays come nearest to meeting."""
@@ -52,67 +74,141 @@ class Observations:
         weights = self.seen.astype(float)
         centring = np.kron(np.linalg.svd(np.ones((1, count)))[2][1:].T, np.eye(3))
         for _ in range(3):
+            # The squared distance of point x from the ray of camera p is (x - p)' across (x - p).
             across = weights[..., None, None] * (np.eye(3) - rays[..., None] * rays[..., None, :])
-            coupling = across.reshape(len(rays), -1, 3)
-            to_point = np.linalg.solve(across.sum(1) + 1e-9 * np.eye(3), coupling.swapaxes(1, 2))
-            normal = _block_diagonal(across.sum(0)) - np.tensordot(coupling, to_point, ([0, 2], [0, 1]))
-            positions = (centring @ np.linalg.eigh(centring.T @ normal @ centring)[1][:, 0]).reshape(count, 3)
-            offsets = (to_point @ positions.ravel())[:, None] - positions
+            of_cameras = (np.eye(count)[:, None, :, None] * across.sum(0)[:, :, None]).reshape(3 * count, -1)
+            equations = Schur(
+                shared=NormalEquations(of_cameras, np.zeros(3 * count)),
+                own=NormalEquations(across.sum(1), np.zeros((len(rays), 3))),
+                coupling=-across.reshape(len(rays), -1, 3).mT,
+            ).damped(1e-9)
+            flat = centring @ np.linalg.eigh(equations.reduced().chained(centring).information)[1][:, 0]
+            positions = flat.reshape(count, 3)
+            offsets = equations.own_steps(flat)[:, None] - positions
             ranges = np.linalg.norm(offsets, axis=-1)
             ranges = np.maximum(ranges, np.median(ranges[self.seen]) / 2)
             angles = np.linalg.norm(np.cross(offsets, rays), axis=-1) / ranges
-            weights = self.seen / (1 + (angles / (3 * np.median(angles[self.seen]) + 1e-9)) ** 2)
-            weights *= (np.median(ranges[self.seen]) / ranges) ** 2
+            robust = Cauchy(3 * np.median(angles[self.seen]) + 1e-9).root_weight(angles**2)
+            weights = self.seen * (robust * np.median(ranges[self.seen]) / ranges) ** 2
         return (positions - positions[0]) * np.sign(np.median(np.sum(offsets * rays, -1)[self.seen]))
 
-    def fit(self, rotations: np.ndarray, positions: np.ndarray) -> Fit:
-        """A point is a direction m and an inverse range q from the path's middle c: its rays are m + q (c - p)."""
-        rays = self.rays(rotations)
-        across = tangents(self.bearings) @ rotations.swapaxes(1, 2) * (self.seen / self.sigma_rad)[..., None, None]
-        baselines = positions.mean(0) - positions
-        mean_ray = np.sum(rays * self.seen[..., None], axis=1)
-        mean_ray /= np.linalg.norm(mean_ray, axis=-1, keepdims=True)
-        sideways = tangents(mean_ray)
-        # Residuals are linear in the point but for the rays' lengths, so reweighted least squares solves it.
-        of_point = np.concatenate([across @ sideways.swapaxes(1, 2)[:, None], across @ baselines[..., None]], axis=-1)
-        constant = across @ mean_ray[:, None, :, None]
-        scale = np.ones(self.seen.shape)
-        for _ in range(3):
-            jacobian = (of_point * scale[..., None, None]).reshape(len(rays), -1, 3)
-            inverse = np.linalg.inv(jacobian.swapaxes(1, 2) @ jacobian + 1e-3 * np.eye(3))
-            points = -inverse @ (
-                jacobian.swapaxes(1, 2) @ (constant * scale[..., None, None]).reshape(len(rays), -1, 1)
-            )
-            toward = mean_ray[:, None] + points[:, :2].swapaxes(1, 2) @ sideways + points[:, 2:] * baselines
-            lengths = np.linalg.norm(toward, axis=-1)
-            residuals = (constant + of_point @ points[:, None])[..., 0] / lengths[..., None]
-            losses = 1 + np.sum(residuals**2, -1) / _CAUCHY_SIGMAS**2
-            scale = 1 / (lengths * np.sqrt(losses))
 
-        # From here on the lengths count: the residual is that of the unit ray.
-        unit = toward / lengths[..., None]
-        slope = (across - residuals[..., None] * unit[..., None, :]) * scale[..., None, None]
-        of_point = np.concatenate([slope @ sideways.swapaxes(1, 2)[:, None], slope @ baselines[..., None]], axis=-1)
-        of_pose = np.concatenate([np.cross(slope, toward[..., None, :]), -slope * points[:, 2:, None]], axis=-1)
-        information, gradient = _eliminate(of_point, of_pose, residuals / np.sqrt(losses)[..., None])
-        errors = np.linalg.norm(residuals, axis=-1)[self.seen]
-        return Fit(_CAUCHY_SIGMAS**2 * np.log(losses).sum(), information, gradient, errors, points[:, 2, 0])
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The points as K cameras see them. Each is in anchored inverse depth, from the first camera that sees it."""
 
+    tracks: Tracks
+    positions: np.ndarray
+    """(K, 3)"""
+    axes: np.ndarray
+    """(P, K, 3, 3): the tracks', in the world. Zero where the point is not seen."""
+    anchor_axes: np.ndarray
+    """(P, 3, 3)"""
+    baselines: np.ndarray
+    """(P, K, 3): from each camera to the anchor."""
+    points: np.ndarray
+    """(P, 3)"""
 
-def _eliminate(of_point: np.ndarray, of_pose: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The normal equations of the poses, by Schur's complement."""
-    count = len(of_point)
-    stacked = of_point.reshape(count, -1, 3)
-    root = np.linalg.inv(np.linalg.cholesky(stacked.swapaxes(1, 2) @ stacked + 1e-3 * np.eye(3)))
-    coupling = (root @ (of_pose.swapaxes(-1, -2) @ of_point).reshape(count, -1, 3).swapaxes(1, 2)).reshape(
-        3 * count, -1
-    )
-    explained = (root @ stacked.swapaxes(1, 2) @ residuals.reshape(count, -1, 1)).ravel()
-    by_view = of_pose.swapaxes(0, 1).reshape(-1, 2 * count, 6)
-    gradient = (residuals.swapaxes(0, 1).reshape(-1, 1, 2 * count) @ by_view).ravel()
-    return _block_diagonal(by_view.swapaxes(1, 2) @ by_view) - coupling.T @ coupling, gradient - coupling.T @ explained
+    @classmethod
+    def at_infinity(cls, tracks: Tracks, rotations: np.ndarray, positions: np.ndarray) -> "Structure":
+        axes = (tracks.axes.reshape(len(rotations), -1, 3) @ rotations.mT).reshape(tracks.axes.shape).swapaxes(0, 1)
+        anchors = tracks.seen.argmax(1)
+        return cls(
+            tracks=tracks,
+            positions=positions,
+            axes=axes * tracks.seen[..., None, None],
+            anchor_axes=axes[np.arange(len(axes)), anchors],
+            baselines=positions[anchors, None] - positions,
+            points=np.zeros((len(axes), 3)),
+        )
 
+    @classmethod
+    def triangulated(cls, tracks: Tracks, rotations: np.ndarray, positions: np.ndarray) -> "Structure":
+        """The best points for these poses of the cameras."""
+        far = cls.at_infinity(tracks, rotations, positions)
+        forward = np.tile([0.0, 0.0, 1.0], (len(far.points), 1))
+        bearings, baselines = (vectors @ far.anchor_axes.mT for vectors in (far.axes[:, :, 2], far.baselines))
+        outlier_rad = _LOSS.scale * np.hypot(_SIGMA_PX, _DRIFT_PX) / tracks.focal_px
+        points = triangulate(forward, bearings, baselines, tracks.seen, outlier_rad=outlier_rad)
+        return far._with_those_in_front(points).improved()
 
-def _block_diagonal(blocks: np.ndarray) -> np.ndarray:
-    count, size, _ = blocks.shape
-    return (np.eye(count)[:, None, :, None] * blocks[:, :, None]).reshape(count * size, -1)
+    def seen_from(self, rotations: np.ndarray, positions: np.ndarray) -> "Structure":
+        """The best points for other poses: these, grown with the path, and then improved."""
+        far = self.at_infinity(self.tracks, rotations, positions)
+        shrinkage = np.sum(self.baselines * far.baselines) / np.sum(far.baselines**2)
+        return far._with_those_in_front(self.points * (1, 1, shrinkage)).improved().improved()
+
+    def improved(self) -> "Structure":
+        """By a Gauss-Newton step of each point, under the tracks' drift."""
+        equations = NormalEquations.of(self._weighted(self._of_points()), self._weighted_residuals())
+        return self._with_those_in_front(self.points + equations.damped(_POINT_DAMPING).solve())
+
+    def _with_those_in_front(self, points: np.ndarray) -> "Structure":
+        """A track near the epipole, as on a car ahead, would fit a point that the camera has passed through."""
+        moved = replace(self, points=points)
+        is_behind = np.any(np.einsum("pki,pki->pk", self.axes[:, :, 2], moved._rays) < 0, axis=1, keepdims=True)
+        return replace(self, points=np.where(is_behind, self.points, points)) if is_behind.any() else moved
+
+    @property
+    def inverse_depths(self) -> np.ndarray:
+        return self.points[:, 2]
+
+    @property
+    def parallax_rad(self) -> float:
+        """The median point's, over the whole path."""
+        return float(np.median(self.inverse_depths) * np.linalg.norm(np.ptp(self.positions, axis=0)))
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """(P, K, 2), whitened."""
+        return self.tracks.whitener @ self._residuals_rad
+
+    @property
+    def cost(self) -> float:
+        return float(_LOSS.cost(np.sum(self.residuals**2, axis=-1)).sum())
+
+    def linearized(self) -> Schur:
+        """Shared are a turn put before each camera's rotation, and a shift of it. The anchor stays where it is."""
+        count = len(self.positions)
+        turned = np.cross(self._of_rays, self._rays[:, :, None])
+        of_pose = np.concatenate([turned, -self._of_rays * self.inverse_depths[:, None, None, None]], axis=-1)
+        mixing = self.tracks.whitener * self._weights
+        of_poses = (mixing[:, :, None, :, None] * of_pose.swapaxes(1, 2)[:, None]).reshape(-1, 2 * count, 6 * count)
+        return Schur.of(of_poses, self._weighted(self._of_points()), self._weighted_residuals()).damped(_POINT_DAMPING)
+
+    @cached_property
+    def _rays(self) -> np.ndarray:
+        """(P, K, 3): from each camera to each point, times its inverse depth."""
+        from_anchor = self.points[:, None, :2] @ self.anchor_axes[:, :2] + self.anchor_axes[:, 2:]
+        return from_anchor + self.inverse_depths[:, None, None] * self.baselines
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        return np.linalg.norm(self._rays, axis=-1, keepdims=True)
+
+    @cached_property
+    def _residuals_rad(self) -> np.ndarray:
+        return np.einsum("pkij,pkj->pki", self.axes[:, :, :2], self._rays) / self._lengths
+
+    @cached_property
+    def _of_rays(self) -> np.ndarray:
+        """(P, K, 2, 3): the Jacobian of `_residuals_rad`."""
+        along = self._residuals_rad[..., None] * (self._rays / self._lengths)[:, :, None]
+        return (self.axes[:, :, :2] - along) / self._lengths[..., None]
+
+    def _of_points(self) -> np.ndarray:
+        sideways = self._of_rays.reshape(len(self.points), -1, 3) @ self.anchor_axes[:, :2].mT
+        of_inverse_depth = np.einsum("pkij,pkj->pki", self._of_rays, self.baselines)
+        return np.concatenate([sideways.reshape(*of_inverse_depth.shape, 2), of_inverse_depth[..., None]], axis=-1)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return _LOSS.root_weight(np.sum(self.residuals**2, axis=-1, keepdims=True))
+
+    def _weighted(self, jacobian: np.ndarray) -> np.ndarray:
+        """(P, 2 K, n) from (P, K, 2, n)."""
+        rows = (self.tracks.whitener * self._weights) @ jacobian.reshape(*jacobian.shape[:2], -1)
+        return rows.reshape(len(rows), -1, jacobian.shape[-1])
+
+    def _weighted_residuals(self) -> np.ndarray:
+        return (self.residuals * self._weights).reshape(len(self.points), -1)

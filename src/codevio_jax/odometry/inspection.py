@@ -13,8 +13,7 @@ from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import imu_rests
 from codevio_jax.frontend.tracker import Tracker
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
-from codevio_jax.initialize.accel_axes import CHOICE_COUNT, axes_misfits, choice_text
-from codevio_jax.initialize.agreement import Agreement, Cause, compare_rotations
+from codevio_jax.initialize.accel_axes import clear_axes_costs
 from codevio_jax.odometry.config import Config
 from codevio_jax.sensors.accel_gain import shown_gain
 from codevio_jax.sensors.images import Image
@@ -22,6 +21,8 @@ from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.imu_stream import ImuStream
 from codevio_jax.sensors.log import FindingLog, Kind
+from codevio_jax.sync.agreement import Agreement, Cause, compare_rotations
+from codevio_jax.sync.axes import CHOICE_COUNT, choice_text
 
 _REPEATS = Kind(
     "image-repeats",
@@ -183,7 +184,7 @@ class Inspector:
     def _judge_axes(self, views: list[View], calibration: Calibration, now_s: float) -> None:
         if self.clear_axes(_SETTLING_MARGIN) is None and self._axes_windows < _MAX_AXES_WINDOWS:
             try:
-                misfits = axes_misfits(views, self._imu, calibration)
+                misfits = clear_axes_costs(views, self._imu, calibration)
             except np.linalg.LinAlgError:
                 misfits = None
             if misfits is not None and np.isfinite(misfits).all():

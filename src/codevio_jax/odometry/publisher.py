@@ -12,10 +12,10 @@ from codevio_jax.estimates import DepthMap, Estimate, Event, Status
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.state import Rig
 from codevio_jax.geometry.host_rotations import pose_matrix
-from codevio_jax.initialize.agreement import Agreement
 from codevio_jax.odometry.filter_run import Step
 from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.log import FindingLog, Kind
+from codevio_jax.sync.agreement import Agreement
 
 logger = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from codevio_jax.recordings.locate import IMAGE_SUFFIXES, find_table, image_name
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.samples.clock import Blocks, Clock
 from codevio_jax.recordings.samples.images import UnreadableImageError, decode_image, read_image_file
-from codevio_jax.recordings.samples.rows import Place, Rows, in_time_order
+from codevio_jax.recordings.samples.rows import Place, StampedRows, in_time_order
 from codevio_jax.recordings.samples.sources import StoredImage
 from codevio_jax.recordings.tables import columns
 from codevio_jax.recordings.tables.frame_times import FrameTimes
@@ -86,7 +86,7 @@ class AslImages:
     def _times_ns(self) -> np.ndarray:
         return np.concatenate([block.times_ns for block in self._blocks()])
 
-    def _blocks(self) -> Iterator[Rows]:
+    def _blocks(self) -> Iterator[StampedRows]:
         return in_time_order(self._as_written(), self._place, self._notices)
 
     def _stored(self, time_ns: np.integer, written_name: str) -> StoredImage:
@@ -118,7 +118,7 @@ def _stem(name: str) -> str:
     return name.rpartition(".")[0] if name.lower().endswith(IMAGE_SUFFIXES) else name
 
 
-def _named_by_stamp(folder: AnyPath) -> Rows | None:
+def _named_by_stamp(folder: AnyPath) -> StampedRows | None:
     """The table that a folder without one would have had."""
     stamped = {stamp: name for name in image_names(folder) if (stamp := parse_stamp(_stem(name))) is not None}
     stamps = sorted(stamped)
@@ -128,10 +128,10 @@ def _named_by_stamp(folder: AnyPath) -> Rows | None:
     stamps = [stamp for stamp in stamps if abs(float(stamp)) * unit_ns < 2**62]
     times_ns = np.array([round(stamp * unit_ns) for stamp in stamps], np.int64)
     values = np.array([[stamped[stamp]] for stamp in stamps], object)
-    return Rows(times_ns=times_ns, values=values, numbers=np.arange(len(stamps)) + 1)
+    return StampedRows(times_ns=times_ns, values=values, numbers=np.arange(len(stamps)) + 1)
 
 
-def _with_exact_times(block: Rows) -> Rows:
+def _with_exact_times(block: StampedRows) -> StampedRows:
     """Where the table's stamps were rounded, the files' names still have every digit."""
     stems = [_stem(_base_name(name)) for name in block.values[:, 0]]
     named_ns = np.array(

@@ -9,7 +9,7 @@ from codevio_jax.recordings import limits
 from codevio_jax.recordings.notices import duration
 from codevio_jax.recordings.recording import Recording, streams_of
 from codevio_jax.recordings.samples.images import UnreadableImageError
-from codevio_jax.recordings.samples.rows import Rows, joined, usual_step_ns
+from codevio_jax.recordings.samples.rows import StampedRows, joined, usual_step_ns
 from codevio_jax.recordings.samples.streams import Streams, readable, size_text
 
 _IMAGES_TRIED = 300
@@ -55,9 +55,9 @@ def _check_imu(streams: Streams, start_ns: int, end_ns: int) -> None:
         streams.notices.warn("dead gyros", f"{imu.name}: the gyro reads exactly zero. Was it switched on?")
 
 
-def _imu_rows_from(streams: Streams, time_ns: int) -> tuple[int, Rows]:
+def _imu_rows_from(streams: Streams, time_ns: int) -> tuple[int, StampedRows]:
     """The IMU's first stamp, and a bounded number of rows from a little before `time_ns`, or else the last ones."""
-    kept: list[Rows] = []
+    kept: list[StampedRows] = []
     first_ns = None
     for block in streams.imu_blocks():
         first_ns = int(block.times_ns[0]) if first_ns is None else first_ns

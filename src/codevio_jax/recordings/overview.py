@@ -64,7 +64,7 @@ class Overview:
     peak_gyro: float
     """rad / s"""
 
-    def text(self, *, has_lens: bool = True, has_mounting: bool = True) -> str:
+    def text(self, *, has_lens: bool = True, has_extrinsics: bool = True) -> str:
         """Without one of those, the calibration holds a stand-in for it, which is not shown."""
         offset_ns = round(self.calibration.time_offset_s * 1e9)
         lead_s = (self.images.first_ns + offset_ns - self.imu.first_ns) / 1e9
@@ -78,7 +78,7 @@ class Overview:
             ("", f"starts {_relative(-lead_s)} the first image, ends {_relative(lag_s)} the last"),
             ("Units", f"gyro read as {self.imu_units.gyro}, at most {self.peak_gyro:.2f} rad/s"),
             ("", f"accelerometer read as {self.imu_units.accel}, on average {self.mean_accel:.2f} m/s^2"),
-            *_calibration_rows(self.calibration, has_lens, has_mounting),
+            *_calibration_rows(self.calibration, has_lens, has_extrinsics),
         ]
         return "\n".join(f"{label:<13}{value}" for label, value in rows)
 
@@ -123,7 +123,7 @@ def _relative(seconds: float) -> str:
     return f"{abs(seconds):.2f} s {'before' if seconds < 0 else 'after'}"
 
 
-def _calibration_rows(calibration: Calibration, has_lens: bool, has_mounting: bool) -> list[tuple[str, str]]:
+def _calibration_rows(calibration: Calibration, has_lens: bool, has_extrinsics: bool) -> list[tuple[str, str]]:
     camera = calibration.camera
     noise = calibration.imu_noise
     right, _, forward, position = calibration.imu_from_camera[:3].T
@@ -145,12 +145,12 @@ def _calibration_rows(calibration: Calibration, has_lens: bool, has_mounting: bo
     ]
     if not has_lens:
         lens = [("Lens", f"not given; the images are {camera.width} x {camera.height}")]
-    mounting = [
+    extrinsics = [
         ("Mounting", f"in the IMU's frame the camera is at {vector(position)} m"),
         ("", f"and looks along {vector(forward)}, with image right along {vector(right)}"),
     ]
-    rows = [*lens, *optional, *(mounting if has_mounting else [("Mounting", "not given")])]
-    if not (has_lens and has_mounting):
+    rows = [*lens, *optional, *(extrinsics if has_extrinsics else [("Mounting", "not given")])]
+    if not (has_lens and has_extrinsics):
         return rows
     return [
         *rows,

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from codevio_jax.errors import InputError
 from codevio_jax.evaluation.files import read_versioned_json
-from codevio_jax.recordings.opening import Choices, Source, open_source
+from codevio_jax.recordings.choices import Choices
+from codevio_jax.recordings.opening import open_source
+from codevio_jax.recordings.source import Source
 from codevio_jax.results import folder, formats
 
 _FORMAT_VERSION = 1

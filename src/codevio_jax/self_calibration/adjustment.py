@@ -10,13 +10,13 @@ from codevio_jax.calibration import Calibration, Camera, ImuNoise
 from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.state import rig_of
+from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.odometry import Config
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.smoother import problem as of
 from codevio_jax.smoother.first_guess import SPACING_S, intervals_between, node_times
 from codevio_jax.smoother.inertial import Noise
-from codevio_jax.smoother.logbook import ImageTracks
 from codevio_jax.smoother.points import problem_of
 from codevio_jax.smoother.problem import Nodes, Problem, Sensors
 from codevio_jax.smoother.refinement import HELD_SIGMA, accel_scale_sigma

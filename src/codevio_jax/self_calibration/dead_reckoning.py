@@ -4,31 +4,22 @@ It is linear. In the axes that the gyro keeps, each node has a velocity and a gr
 drift and the accelerometer's bias. The images give each step in units of the scene's distance, one more unknown.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.filter import Navigation
 from codevio_jax.geometry.host_rotations import chain, tangents
-from codevio_jax.initialize.accel_axes import CHOICE_MATRICES
 from codevio_jax.models.preintegration import preintegrate
-from codevio_jax.self_calibration.turning import Rough
 from codevio_jax.sensors.imu_history import ACCEL, GYRO
 from codevio_jax.smoother.problem import Nodes
+from codevio_jax.sync.alignment import Alignment
 
 _ACCEL_NOISE, _GRAVITY_WALK = 0.05, 0.05  # m / s^2 / sqrt(Hz) and m / s^3 / sqrt(Hz)
 _SPEED_SIGMA = 30.0  # m / s: holds the velocity where nothing is seen
 _TRAVEL_SHARE, _LEAST_TRAVEL = 0.3, 0.003  # the sigma of a step, whose scene may be nearer or further than usual
 _USUAL_DISTANCE_M, _DISTANCE_RANGE_M = 3.0, (0.5, 50.0)
 _ROUNDS = 3
-
-
-class Reckoning(NamedTuple):
-    navigation: Navigation
-    axes_costs: np.ndarray
-    """The sum of squares for each choice of the accelerometer's axes in `initialize/accel_axes.py`."""
 
 
 def travels_between(nodes: Nodes, pair_times_s: np.ndarray, travels: np.ndarray) -> np.ndarray:
@@ -40,39 +31,35 @@ def travels_between(nodes: Nodes, pair_times_s: np.ndarray, travels: np.ndarray)
     return travels[pairs] * np.where(is_inside, nodes.intervals.duration_s / (ends_s - starts_s), np.nan)[:, None]
 
 
-def reckon(nodes: Nodes, rough: Rough, travels: np.ndarray) -> Reckoning:
+def reckon(nodes: Nodes, alignment: Alignment, travels: np.ndarray) -> Navigation:
     """`travels` (N - 1, 3) are in each step's first camera, and NaN where they are unknown."""
     imu = nodes.intervals
     count, steps = imu.gyro.shape[:2]
     steps_s = np.repeat(imu.duration_s / steps, steps)
-    fine = preintegrate(imu.gyro.reshape(-1, 3) - rough.gyro_bias, imu.accel.reshape(-1, 3), steps_s)
+    fine = preintegrate(imu.gyro.reshape(-1, 3) - alignment.gyro_bias, imu.accel.reshape(-1, 3), steps_s)
     rotations = fine.rotations[::steps]
-    midway = (fine.midway * steps_s[:, None, None]).reshape(count, steps, 3, 3)
-    increments = np.einsum("nsij,nsk,cjk->cni", midway, imu.accel, CHOICE_MATRICES, optimize=True)
-    travels = (rotations[:-1] @ rough.imu_from_camera @ travels[..., None])[..., 0]
+    increments = np.diff(fine.velocities()[::steps], axis=0)
+    travels = (rotations[:-1] @ alignment.imu_from_camera @ travels[..., None])[..., 0]
 
     distance_m = _USUAL_DISTANCE_M
     for _ in range(_ROUNDS):
         system, of_increments, of_distance = _rows(nodes, increments, travels, distance_m)
         solver = np.linalg.solve(system.T @ system, system.T)
         misses, per_metre = (wanted - system @ (solver @ wanted) for wanted in (of_increments, of_distance))
-        distances_m = (-np.sum(misses * per_metre, axis=(1, 2)) / (np.sum(per_metre**2) + 1e-9)).clip(min=0)
-        costs = np.sum((misses + distances_m[:, None, None] * per_metre) ** 2, axis=(1, 2))
         weighed_at_m = distance_m
-        distance_m = float(np.clip(distances_m[costs.argmin()], *_DISTANCE_RANGE_M))
-    velocities, gravities = np.split(solver @ (of_increments[0] + weighed_at_m * of_distance), 2)
+        distance_m = float(np.clip(-np.sum(misses * per_metre) / (np.sum(per_metre**2) + 1e-9), *_DISTANCE_RANGE_M))
+    velocities, gravities = np.split(solver @ (of_increments + weighed_at_m * of_distance), 2)
 
     levelling = _levelling(-gravities)
     velocities = (levelling @ velocities[..., None])[..., 0]
-    navigation = Navigation(
+    return Navigation(
         world_from_imu=levelling @ rotations,
         position=cumulative_trapezoid(velocities, nodes.times_s, axis=0, initial=0),
         velocity=velocities,
-        gyro_bias=np.tile(rough.gyro_bias, (count + 1, 1)),
+        gyro_bias=np.tile(alignment.gyro_bias, (count + 1, 1)),
         accel_bias=np.zeros((count + 1, 3)),
         accel_scale=np.zeros(count + 1),
     )
-    return Reckoning(navigation, costs)
 
 
 def _rows(
@@ -80,12 +67,12 @@ def _rows(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Whitened, alike for each axis: system @ (velocities, gravities) = of_increments + distance * of_distance."""
     duration_s = nodes.intervals.duration_s[:, None]
-    doubt = nodes.intervals.doubt
+    added = nodes.intervals.doubt
     identity = np.eye(len(duration_s) + 1)
     change = np.diff(identity, axis=0)
     integral = np.abs(change) / 2 * duration_s
-    increment_sigmas = np.hypot(_ACCEL_NOISE, doubt[:, ACCEL].max(1, keepdims=True)) * np.sqrt(duration_s)
-    walk_sigmas = np.hypot(_GRAVITY_WALK, GRAVITY * doubt[:, GYRO].max(1, keepdims=True)) * np.sqrt(duration_s)
+    increment_sigmas = np.hypot(_ACCEL_NOISE, added[:, ACCEL].max(1, keepdims=True)) * np.sqrt(duration_s)
+    walk_sigmas = np.hypot(_GRAVITY_WALK, GRAVITY * added[:, GYRO].max(1, keepdims=True)) * np.sqrt(duration_s)
     lengths = np.nan_to_num(np.linalg.norm(travels, axis=1, keepdims=True), nan=np.inf)
     travel_sigmas = distance_m * (_TRAVEL_SHARE * lengths + _LEAST_TRAVEL)
     system = np.block(
@@ -97,7 +84,7 @@ def _rows(
         ]
     )
     count = len(change)
-    of_increments = np.pad(increments / increment_sigmas, ((0, 0), (0, len(system) - count), (0, 0)))
+    of_increments = np.pad(increments / increment_sigmas, ((0, len(system) - count), (0, 0)))
     of_distance = np.pad(np.nan_to_num(travels) / travel_sigmas, ((count, len(system) - 2 * count), (0, 0)))
     return system, of_increments, of_distance
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.frontend.tracker import Tracker, tracked_size, turn_by_gyro
+from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.odometry import Config
 from codevio_jax.recordings.samples.rows import usual_step_ns
 from codevio_jax.recordings.samples.streams import Streams
@@ -18,7 +19,7 @@ from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_stream import ImuStream
 from codevio_jax.sensors.log import FindingLog
 from codevio_jax.smoother.first_guess import SPACING_S, spaced
-from codevio_jax.smoother.logbook import LONGEST_PAUSE_S, ImageTracks
+from codevio_jax.smoother.logbook import LONGEST_PAUSE_S
 
 REACH_S = 1.0
 """How far from the stated time offset the true one is sought."""
@@ -41,7 +42,7 @@ class Stretch(NamedTuple):
     end_ns: int
 
 
-class Frame(NamedTuple):
+class StoredFrame(NamedTuple):
     time_s: float
     stamp_sigma_s: float
     jpeg: np.ndarray
@@ -54,7 +55,7 @@ class Footage:
     stretch: Stretch
     size: tuple[int, int]
     """Width and height of the frames, which are shrunk as for tracking."""
-    frames: list[Frame]
+    frames: list[StoredFrame]
     imu: ImuHistory
 
 
@@ -122,7 +123,7 @@ def read_footage(streams: Streams, stretch: Stretch, config: Config, progress: C
     height, width = streams.image_shape
     size = tracked_size(width, height, config.frontend)
     jitter = StampJitter()
-    frames: list[Frame] = []
+    frames: list[StoredFrame] = []
     for image in streams.image_samples(start_ns, end_ns):
         time_s = (image.time_ns - start_ns) / 1e9
         stamp_sigma_s = jitter.sigma_s(time_s)
@@ -132,7 +133,7 @@ def read_footage(streams: Streams, stretch: Stretch, config: Config, progress: C
         shrunk = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
         jpeg = cv2.imencode(".jpg", shrunk, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
         if not (frames and np.array_equal(jpeg, frames[-1].jpeg)):
-            frames.append(Frame(time_s, stamp_sigma_s, jpeg))
+            frames.append(StoredFrame(time_s, stamp_sigma_s, jpeg))
         progress((image.time_ns - start_ns) / max(end_ns - start_ns, 1))
     return Footage(stretch, size, frames, imu.history)
 
@@ -148,7 +149,7 @@ def track(
     """The tracks in the frames that the smoother would make nodes of. `camera` has the footage's size."""
     frontend = replace(config.frontend, max_pixels=camera.width * camera.height)
     tracker = Tracker(camera, config.filter.tracks, frontend, mask)
-    sightings: list[ImageTracks] = []
+    tracked: list[ImageTracks] = []
     last_s = footage.frames[0].time_s
     for index, frame in enumerate(footage.frames):
         turn = np.eye(3)
@@ -157,22 +158,22 @@ def track(
         last_s = frame.time_s
         grey: Any = cv2.imdecode(frame.jpeg, cv2.IMREAD_GRAYSCALE)
         view = tracker.track(frame.time_s, grey, turn)
-        if view.keep or not sightings or frame.time_s - sightings[-1].time_s >= LONGEST_PAUSE_S:
+        if view.keep or not tracked or frame.time_s - tracked[-1].time_s >= LONGEST_PAUSE_S:
             real = view.ids >= 0
-            sightings.append(ImageTracks(frame.time_s, frame.stamp_sigma_s, view.ids[real], view.pixels[real]))
+            tracked.append(ImageTracks(frame.time_s, frame.stamp_sigma_s, view.ids[real], view.pixels[real]))
         progress(index / len(footage.frames))
-    times_s = np.array([sighting.time_s for sighting in sightings])
-    return _without_fixtures([sightings[index] for index in spaced(times_s, [False] * len(sightings), SPACING_S)])
+    times_s = np.array([image.time_s for image in tracked])
+    return _without_fixtures([tracked[index] for index in spaced(times_s, [False] * len(tracked), SPACING_S)])
 
 
-def _without_fixtures(sightings: list[ImageTracks]) -> list[ImageTracks]:
+def _without_fixtures(tracked: list[ImageTracks]) -> list[ImageTracks]:
     """What stays in its place while the scene moves is on the rig or on the lens: a bonnet, a caption, a rim."""
     fixed = [np.zeros(0, int)]
-    for first, second in pairwise(sightings):
+    for first, second in pairwise(tracked):
         shared, in_first, in_second = np.intersect1d(first.ids, second.ids, return_indices=True)
         flows_px = np.linalg.norm(second.pixels[in_second] - first.pixels[in_first], axis=1)
         if len(shared) and np.percentile(flows_px, 80) > _MOVING_PX:
             fixed.append(shared[flows_px < _FIXED_PX])
     ids, counts = np.unique(np.concatenate(fixed), return_counts=True)
-    kept = [~np.isin(sighting.ids, ids[counts >= _FIXED_PAIRS]) for sighting in sightings]
-    return [replace(s, ids=s.ids[rows], pixels=s.pixels[rows]) for s, rows in zip(sightings, kept, strict=True)]
+    kept = [~np.isin(image.ids, ids[counts >= _FIXED_PAIRS]) for image in tracked]
+    return [replace(s, ids=s.ids[rows], pixels=s.pixels[rows]) for s, rows in zip(tracked, kept, strict=True)]

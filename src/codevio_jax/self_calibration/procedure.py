@@ -9,32 +9,35 @@ import numpy as np
 from codevio_jax.calibration import Calibration, Camera, ImuNoise
 from codevio_jax.errors import InputError
 from codevio_jax.filter import Navigation
+from codevio_jax.frontend.view import ImageTracks, View
 from codevio_jax.geometry.host_rotations import pose_matrix
-from codevio_jax.initialize.accel_axes import CHOICE_MATRICES, choice_text
+from codevio_jax.initialize.accel_axes import axes_costs
 from codevio_jax.odometry import Config
 from codevio_jax.recordings.checks import check_streams
-from codevio_jax.recordings.opening import Source
 from codevio_jax.recordings.samples.axes import Axes
-from codevio_jax.self_calibration import turning
+from codevio_jax.recordings.source import Source
 from codevio_jax.self_calibration.adjustment import Adjustment, adjust, nodes_at
 from codevio_jax.self_calibration.dead_reckoning import reckon, travels_between
-from codevio_jax.self_calibration.footage import Footage, Hint, best_stretches, read_footage, track
+from codevio_jax.self_calibration.footage import REACH_S, Footage, Hint, best_stretches, read_footage, track
 from codevio_jax.self_calibration.lens_choice import usual_lens
 from codevio_jax.self_calibration.outcome import ADVICE, Outcome, WhiteNoise
 from codevio_jax.self_calibration.settling import Knowledge, Part, settle
-from codevio_jax.self_calibration.turning import Matches, Rough
 from codevio_jax.sensors.imu_history import GYRO, ImuHistory
-from codevio_jax.sensors.imu_noise import shown_noise
-from codevio_jax.smoother.logbook import ImageTracks
+from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
 from codevio_jax.smoother.problem import Nodes
+from codevio_jax.sync import alignment
+from codevio_jax.sync.alignment import Alignment, Matches
+from codevio_jax.sync.axes import CHOICE_COUNT, CHOICE_MATRICES, choice_text
+from codevio_jax.sync.gyro import with_reversed_gyro
 
 _LOGGER = logging.getLogger(__name__)
 _LEAST_S, _LEAST_PAIRS = 3.0, 12
 _LEAST_RATE_SPREAD, _RATE_SPAN_S = 0.02, 0.2  # rad / s, of means over that long
 _SEARCH_ITERATIONS, _POLISH_ITERATIONS = 12, 6
-_DISTINCTLY_WORSE = 1.15  # a misfit, as a multiple of the best
+_DISTINCTLY_WORSE, _OTHER_HAND_RATIO = 1.15, 1.5  # residuals, as multiples of the best
 _LOWERING_MARGIN = 1.5
-_SUSPECT_COST_RATIO, _SUSPECT_COST_MARGIN, _BLAMING_NOISE_RATIO = 1.25, 10.0, 1.5
+_AXES_WINDOW_S, _AXES_PERIOD_S = 3.0, 1.0
+_SUSPECT_COST_RATIO, _BLAMING_NOISE_RATIO = 1.25, 1.5
 _MAX_TRACK_SIGMA_PX = 1.5
 _MAX_UNEXPLAINED_RAD, _MAX_UNEXPLAINED_SHARE = 0.006, 0.15
 _MAX_FOCAL_SIGMA, _MAX_ROTATION_SIGMA_RAD, _MAX_OFFSET_SIGMA_S = 0.025, 0.025, 0.006
@@ -87,7 +90,7 @@ def stand_in(source: Source) -> Calibration:
     """What is given, and anything for the rest: enough to read the recording and to track its images."""
     given = source.given
     height, width = source.streams.image_shape
-    camera = given.camera or turning.plain_lens(width, height)
+    camera = given.camera or alignment.plain_lens(width, height)
     return Calibration(
         camera=camera,
         imu_from_camera=np.eye(4) if given.imu_from_camera is None else given.imu_from_camera,
@@ -108,17 +111,17 @@ def _calibrate_on(
     mask = stand_in(source).mask
     lens = given.camera.resized(*footage.size) if given.camera else None
 
-    sightings = track(footage, lens or turning.plain_lens(*footage.size), mask, None, config, between(*_TRACKING))
-    rough, has_lens, has_mount = _best_start(_matches(sightings, imu), footage, lens, given.imu_from_camera)
+    tracked = track(footage, lens or alignment.plain_lens(*footage.size), mask, None, config, between(*_TRACKING))
+    rough, has_lens, has_extrinsics = _best_start(_matches(tracked, imu), footage, lens, given.imu_from_camera)
     hint = Hint(rough.imu_from_camera, rough.offset_s, rough.gyro_bias)
-    sightings = track(footage, rough.camera, mask, hint, config, between(*_RETRACKING))
-    matches = _matches(sightings, imu)
-    rough = turning.improved(rough, matches, imu, _POLISH_ITERATIONS, holds_lens=has_lens)
+    tracked = track(footage, rough.camera, mask, hint, config, between(*_RETRACKING))
+    matches = _matches(tracked, imu)
+    rough = alignment.refine(rough, matches, imu, _POLISH_ITERATIONS, holds_lens=has_lens)
 
-    mount = given.imu_from_camera if has_mount else None
+    stated = given.imu_from_camera if has_extrinsics else None
     start = Calibration(
         camera=rough.camera if has_lens else usual_lens(rough.camera),
-        imu_from_camera=pose_matrix(rough.imu_from_camera, np.zeros(3)) if mount is None else mount,
+        imu_from_camera=pose_matrix(rough.imu_from_camera, np.zeros(3)) if stated is None else stated,
         time_offset_s=rough.offset_s,
         # White noise is taken from the samples alone.
         imu_noise=replace(ImuNoise(**given.noise_figures), gyro_noise=0.0, accel_noise=0.0),
@@ -126,16 +129,16 @@ def _calibrate_on(
         mask=mask,
         reads_columns=given.reads_columns,
     )
-    adjustment, accel_axes = _adjusted(start, rough, sightings, matches, imu, config, between(*_ADJUSTING))
+    adjustment, accel_axes = _adjusted(start, rough, tracked, matches, imu, config, between(*_ADJUSTING))
     if accel_axes and source.choices.accel_axes is not None:
         cause = "the accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images"
         fitting = source.streams.accel_axes.then(Axes.parse(accel_axes, "--accel-axes"))
         raise _UnfitError(f"{cause}. Put it right with --accel-axes={fitting}")
-    calibration, knowledge = settle(adjustment, has_lens=has_lens, has_extrinsics=has_mount)
+    calibration, knowledge = settle(adjustment, has_lens=has_lens, has_extrinsics=has_extrinsics)
     _require_essentials(calibration.camera, knowledge)
     if lens and not has_lens:
         _LOGGER.warning("%s: the lens does not fit the images, so it was estimated anew.", given.size_place)
-    if given.imu_from_camera is not None and not has_mount:
+    if given.imu_from_camera is not None and not has_extrinsics:
         cause = "the given camera-to-IMU transform does not fit the motion, so it was estimated anew"
         _LOGGER.warning("%s: %s.", source.name, cause)
     return replace(_outcome(source, footage, adjustment, calibration, knowledge), accel_axes=accel_axes)
@@ -150,47 +153,57 @@ def _require_motion(footage: Footage) -> None:
         raise _UnfitError(f"the rig hardly turns. {_HOW_TO_MOVE}")
 
 
-def _matches(sightings: list[ImageTracks], imu: ImuHistory) -> Matches:
-    matches = Matches.of(sightings, imu)
+def _matches(tracked: list[ImageTracks], imu: ImuHistory) -> Matches:
+    matches = Matches.of(tracked, imu)
     if len(matches) < _LEAST_PAIRS:
         raise _UnfitError(f"the images show too little to track, or the gyro has gaps throughout. {_HOW_TO_MOVE}")
     return matches
 
 
+def _from_nothing(matches: Matches, imu: ImuHistory, size: tuple[int, int]) -> Alignment:
+    guesses = alignment.first_guesses(matches, imu, size, REACH_S)
+    if not guesses:
+        raise _UnfitError(f"the images show too little to track. {_HOW_TO_MOVE}")
+    refined = (alignment.refine(guess, matches, imu, _SEARCH_ITERATIONS) for guess in guesses)
+    return min(refined, key=lambda rough: rough.residual_px)
+
+
 def _best_start(
     matches: Matches, footage: Footage, lens: Camera | None, imu_from_camera: np.ndarray | None
-) -> tuple[Rough, bool, bool]:
-    """And whether it has the given lens, and the given mount. Each is used unless it fits distinctly worse."""
+) -> tuple[Alignment, bool, bool]:
+    """And whether it has the given lens, and the given extrinsics. Each is used unless it fits distinctly worse."""
 
-    def improved(rough: Rough, *, holds_lens: bool = False) -> Rough:
-        return turning.improved(rough, matches, footage.imu, _SEARCH_ITERATIONS, holds_lens=holds_lens)
+    def improved(rough: Alignment, *, holds_lens: bool = False) -> Alignment:
+        return alignment.refine(rough, matches, footage.imu, _SEARCH_ITERATIONS, holds_lens=holds_lens)
 
-    guesses = turning.first_guesses(matches, footage.imu, footage.size)
-    best = min(map(improved, guesses), key=lambda rough: rough.misfit_px)
-    limit_px = _DISTINCTLY_WORSE * best.misfit_px
-    has_lens = has_mount = False
-    if lens and (other := improved(replace(best, camera=lens), holds_lens=True)).misfit_px < limit_px:
+    best = _from_nothing(matches, footage.imu, footage.size)
+    left_handed = _from_nothing(matches, with_reversed_gyro(footage.imu, -np.inf, np.inf), footage.size)
+    if best.residual_px > _OTHER_HAND_RATIO * left_handed.residual_px:
+        raise _UnfitError(_DISAGREEMENT)
+    limit_px = _DISTINCTLY_WORSE * best.residual_px
+    has_lens = has_extrinsics = False
+    if lens and (other := improved(replace(best, camera=lens), holds_lens=True)).residual_px < limit_px:
         best = other
         has_lens = True
     if imu_from_camera is not None:
         other = improved(replace(best, imu_from_camera=imu_from_camera[:3, :3]), holds_lens=has_lens)
-        has_mount = other.misfit_px < limit_px and turning.is_near(other, imu_from_camera[:3, :3])
-        best = other if has_mount else best
-    return best, has_lens, has_mount
+        has_extrinsics = other.residual_px < limit_px and alignment.is_near(other, imu_from_camera[:3, :3])
+        best = other if has_extrinsics else best
+    return best, has_lens, has_extrinsics
 
 
 def _adjusted(
     start: Calibration,
-    rough: Rough,
-    sightings: list[ImageTracks],
+    rough: Alignment,
+    tracked: list[ImageTracks],
     matches: Matches,
     imu: ImuHistory,
     config: Config,
     progress: Callable[[float], None],
 ) -> tuple[Adjustment, str | None]:
-    """And the accelerometer's axes, if both dead reckoning and the smoother favour others than those that are read."""
-    nodes, seen = nodes_at(sightings, rough.offset_s, imu, start.imu_noise, config)
-    travels = travels_between(nodes, matches.times_s + rough.offset_s, turning.travels(rough, matches, imu))
+    """And the accelerometer's axes, if both the search and the smoother favour others than those that are read."""
+    nodes, seen = nodes_at(tracked, rough.offset_s, imu, start.imu_noise, config)
+    travels = travels_between(nodes, matches.times_s + rough.offset_s, alignment.travels(rough, matches, imu))
 
     def fitting(nodes: Nodes, navigation: Navigation) -> Adjustment | None:
         try:
@@ -201,20 +214,32 @@ def _adjusted(
         fits = adjustment.solution.sigmas_px[0] < _MAX_TRACK_SIGMA_PX and adjustment.unexplained_turn_rad() < limit_rad
         return adjustment if fits else None
 
-    navigation, costs = reckon(nodes, rough, travels)
-    as_read = fitting(nodes, navigation)
-    if costs[0] > max(_SUSPECT_COST_RATIO * costs.min(), costs.min() + _SUSPECT_COST_MARGIN):
+    as_read = fitting(nodes, reckon(nodes, rough, travels))
+    costs = _mean_axes_costs(start, rough, tracked, imu)
+    if costs[0] - costs.min() > np.log(_SUSPECT_COST_RATIO):
         axes = int(costs.argmin())
         nodes = nodes._replace(
             intervals=nodes.intervals._replace(accel=nodes.intervals.accel @ CHOICE_MATRICES[axes].T)
         )
-        other = fitting(nodes, reckon(nodes, rough, travels).navigation)
+        other = fitting(nodes, reckon(nodes, rough, travels))
         noise_as_read = as_read.solution.noise.accel_factor if as_read else np.inf
         if other and _BLAMING_NOISE_RATIO * other.solution.noise.accel_factor < noise_as_read:
             return other, choice_text(axes)
     if as_read is None:
         raise _UnfitError(_DISAGREEMENT)
     return as_read, None
+
+
+def _mean_axes_costs(start: Calibration, rough: Alignment, tracked: list[ImageTracks], imu: ImuHistory) -> np.ndarray:
+    views = [View(s.time_s, s.ids, s.pixels, rough.camera.unproject(s.pixels), keep=True) for s in tracked]
+    views = [replace(view, ids=np.where(np.isfinite(view.bearings[:, 0]), view.ids, -1)) for view in views]
+    costs = []
+    for first_s in np.arange(views[0].time_s, views[-1].time_s, _AXES_PERIOD_S):
+        window = [view for view in views if first_s <= view.time_s <= first_s + _AXES_WINDOW_S]
+        noise = NoiseEstimate(imu, ImuNoise(), floor=ImuNoise()).shown(first_s + _AXES_WINDOW_S + rough.offset_s)
+        if (found := axes_costs(window, imu, replace(start, imu_noise=noise), rough.gyro_bias)) is not None:
+            costs.append(found)
+    return np.mean(costs, axis=0) if costs else np.zeros(CHOICE_COUNT)
 
 
 def _require_essentials(camera: Camera, knowledge: dict[Part, Knowledge]) -> None:

@@ -11,13 +11,14 @@ from scipy.spatial.transform import Rotation, Slerp
 from codevio_jax.calibration import GRAVITY, ImuNoise
 from codevio_jax.estimates import Estimate, Status
 from codevio_jax.filter import ImuInterval, Navigation
+from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.geometry.host_rotations import best_yaw, exp
 from codevio_jax.models.preintegration import preintegrate
 from codevio_jax.odometry import Config
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.intervals import imu_interval
-from codevio_jax.smoother.logbook import ImageTracks, Logbook
+from codevio_jax.smoother.logbook import Logbook
 from codevio_jax.smoother.problem import Nodes
 
 SPACING_S = 0.12

@@ -1,6 +1,6 @@
 """What is kept of a run so that it can be solved again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import cv2
@@ -8,26 +8,13 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import DepthMap, Estimate, Status
-from codevio_jax.frontend.view import TrackedImage
+from codevio_jax.frontend.view import ImageTracks, TrackedImage
 from codevio_jax.sensors.imu_history import ImuHistory
 
 LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
 _PICTURE_PERIOD_S = 0.35
 _PICTURE_PIXELS, _JPEG_QUALITY = 160_000, 92
 _DEPTH_STRIDE = 8
-
-
-@dataclass(frozen=True, eq=False)
-class ImageTracks:
-    """The tracks in one image."""
-
-    time_s: float
-    """On the camera's clock."""
-    stamp_sigma_s: float
-    ids: np.ndarray
-    pixels: np.ndarray
-    picture: np.ndarray | None = None
-    """The image as JPEG, if it is one by which a place is to be recognised."""
 
 
 class CoarseDepth(NamedTuple):

@@ -7,8 +7,9 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.filter import layout as at
+from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.places.path import CameraPath
-from codevio_jax.smoother.logbook import ImageTracks, Logbook
+from codevio_jax.smoother.logbook import Logbook
 from codevio_jax.smoother.models import Cameras
 from codevio_jax.smoother.problem import Problem, Unknowns
 

@@ -1,4 +1,4 @@
-"""The calibration that a bag carries: camera_info for the lens, and static transforms for the mounting."""
+"""The calibration that a bag carries: camera_info for the lens, and static transforms for the extrinsics."""
 
 import logging
 import re
@@ -135,8 +135,8 @@ class BagCalibration(OwnCalibration):
         if "optical" in camera.lower() or realsense.STREAM.match(camera):
             _LOGGER.info("%s.", taken)
         else:
-            doubt = "The first must be an optical frame (x right, y down, z forward), but is not named like one"
-            _LOGGER.warning("%s. %s. If it is none, give the transform with --calib.", taken, doubt)
+            caveat = "The first must be an optical frame (x right, y down, z forward), but is not named like one"
+            _LOGGER.warning("%s. %s. If it is none, give the transform with --calib.", taken, caveat)
 
 
 def _numbers(info: Any, name: str) -> np.ndarray:

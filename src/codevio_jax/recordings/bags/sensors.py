@@ -12,7 +12,7 @@ from codevio_jax.recordings.bags.bag import Bag, Decoded, printable
 from codevio_jax.recordings.bags.encodings import decode_message
 from codevio_jax.recordings.bags.imu_messages import ACCEL, GYRO, ImuTopics, reading
 from codevio_jax.recordings.samples.clock import Clock
-from codevio_jax.recordings.samples.rows import Rows, in_time_order, with_interpolated
+from codevio_jax.recordings.samples.rows import StampedRows, in_time_order, with_interpolated
 from codevio_jax.recordings.samples.sources import StoredImage
 from codevio_jax.recordings.samples.units import StatedUnits
 
@@ -40,7 +40,7 @@ class BagImu:
     def place(self, number: int) -> str:
         return self._bag.place(self._topics.gyro, number)
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[StampedRows]:
         streams = [
             in_time_order(
                 blocks(), partial(self._bag.place, topic), self._bag.notices, _IMU_BLOCK_ROWS, keeps_bad_stamps=True
@@ -49,7 +49,7 @@ class BagImu:
         ]
         return with_interpolated(*streams) if self._topics.are_apart else streams[0]
 
-    def _as_stored(self, topic: str, vectors: tuple[str, ...]) -> Iterator[Rows]:
+    def _as_stored(self, topic: str, vectors: tuple[str, ...]) -> Iterator[StampedRows]:
         messages = self._readings(topic, vectors)
         while block := list(islice(messages, _IMU_BLOCK_ROWS)):
             rows = _rows_of(block, np.array([message.content for message in block]))
@@ -104,7 +104,7 @@ class BagImages:
             raise InputError(f"{self.name}: none of its messages can be read. Record or copy the bag again.")
         return np.array(times_ns, np.int64)
 
-    def _as_stored(self) -> Iterator[Rows]:
+    def _as_stored(self) -> Iterator[StampedRows]:
         messages = self._bag.read(self._topic)
         while block := list(islice(messages, _IMAGE_BLOCK_ROWS)):
             yield _rows_of(block, np.array([[_ImageMessage(message.content)] for message in block]))
@@ -126,8 +126,8 @@ class _ImageMessage:
         return decode_message(self._message, colour)
 
 
-def _rows_of(messages: list[Decoded], values: np.ndarray) -> Rows:
-    return Rows(
+def _rows_of(messages: list[Decoded], values: np.ndarray) -> StampedRows:
+    return StampedRows(
         times_ns=np.array([message.time_ns for message in messages], np.int64),
         values=values,
         numbers=np.array([message.number for message in messages]),

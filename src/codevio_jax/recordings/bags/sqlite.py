@@ -67,16 +67,16 @@ class SqliteStorage:
 
     def _sound_rows(self, query: str, *parameters: str) -> Iterator[tuple]:
         """SQLite fills a page that was cut with zeros, so the last rows before an error may be corrupt."""
-        doubtful: deque[tuple] = deque()
+        unconfirmed: deque[tuple] = deque()
         try:
             for row in self._rows(query, *parameters):
-                doubtful.append(row)
-                if len(doubtful) > _MESSAGES_ON_A_PAGE:
-                    yield doubtful.popleft()
+                unconfirmed.append(row)
+                if len(unconfirmed) > _MESSAGES_ON_A_PAGE:
+                    yield unconfirmed.popleft()
         except (sqlite3.Error, ValueError) as error:
             self._warn(error)
         else:
-            yield from doubtful
+            yield from unconfirmed
 
     def _rows(self, query: str, *parameters: str) -> Iterator[tuple]:
         address = f"{self._path.resolve().as_uri()}?immutable=1"

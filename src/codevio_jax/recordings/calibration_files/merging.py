@@ -17,7 +17,7 @@ from codevio_jax.recordings.calibration_files.document import MissingFileError
 from codevio_jax.recordings.calibration_files.kalibr import NOISE_KEYS, AslFile
 from codevio_jax.recordings.calibration_files.masks import read_mask
 from codevio_jax.recordings.calibration_files.parts import NOISE_FIELDS, CalibrationFile, Lens, Shutter
-from codevio_jax.recordings.calibration_files.turned import turned_camera, turned_mounting
+from codevio_jax.recordings.calibration_files.turned import turned_camera, turned_extrinsics
 from codevio_jax.text_files import AnyPath
 
 _LOGGER = logging.getLogger(__name__)
@@ -151,19 +151,21 @@ def merge(files: Files, request: Request, own: OwnCalibration) -> Given:
     camera = _at_recorded_size(lens, request) if lens else None
     turning = _Turning.of(entries, camera, request, own)
     camera = turning.camera
-    mounting, imu_from_camera = _mounting(entries, files, name, own)
+    extrinsics_file, imu_from_camera = _extrinsics(entries, files, name, own)
 
-    imu_files = [file for file in files if not (file is mounting and isinstance(file, AslFile) and file.is_bare())]
+    imu_files = [
+        file for file in files if not (file is extrinsics_file and isinstance(file, AslFile) and file.is_bare())
+    ]
     has_noise = {field for file in files for field in file.imu_noise(request.imu)} == set(NOISE_FIELDS)
     body_from_imu = _last(imu_files, lambda file: file.body_from_imu(request.imu))
-    needs_body = body_from_imu is None and isinstance(mounting, AslFile)
+    needs_body = body_from_imu is None and isinstance(extrinsics_file, AslFile)
     own_files = own.imu_files() if needs_body or not has_noise else []
     if needs_body:
         body_from_imu = _last(own_files, lambda file: file.body_from_imu(request.imu))
-    if imu_from_camera is not None and body_from_imu is not None and _is_on_body(mounting, files):
+    if imu_from_camera is not None and body_from_imu is not None and _is_on_body(extrinsics_file, files):
         imu_from_camera = np.linalg.inv(body_from_imu) @ imu_from_camera
     if imu_from_camera is not None:
-        imu_from_camera = turned_mounting(imu_from_camera, turning.needed_by(mounting))
+        imu_from_camera = turned_extrinsics(imu_from_camera, turning.needed_by(extrinsics_file))
 
     _warn_of_imu_intrinsics([*own_files, *files], request.imu)
     shutter = _last(entries, partial(_shutter, turning)) or own.shutter(camera)
@@ -268,7 +270,7 @@ def _at_recorded_size(lens: Lens, request: Request) -> Camera:
     return camera.resized(width, height)
 
 
-def _mounting(
+def _extrinsics(
     entries: list[_Entry], files: Files, camera: str, own: OwnCalibration
 ) -> tuple[CalibrationFile | None, np.ndarray | None]:
     """The transform to the body, and the file that gives it."""
@@ -289,11 +291,11 @@ def _lack_of_transform(files: Files, camera: str, own: OwnCalibration) -> str:
     )
 
 
-def _is_on_body(mounting: CalibrationFile | None, files: Files) -> bool:
+def _is_on_body(extrinsics_file: CalibrationFile | None, files: Files) -> bool:
     """Whether the transform ends in the body that places the IMU. ASL and Kalibr mean different things by it."""
-    if isinstance(mounting, AslFile):
-        return bool(mounting.root.find("T_BS"))
-    return mounting is not None and not any(isinstance(file, AslFile) for file in files)
+    if isinstance(extrinsics_file, AslFile):
+        return bool(extrinsics_file.root.find("T_BS"))
+    return extrinsics_file is not None and not any(isinstance(file, AslFile) for file in files)
 
 
 def _shutter(turning: _Turning, entry: _Entry) -> Shutter | None:

@@ -20,5 +20,5 @@ def turned_camera(camera: Camera, quarter_turns: int) -> Camera:
     return camera
 
 
-def turned_mounting(imu_from_camera: np.ndarray, quarter_turns: int) -> np.ndarray:
+def turned_extrinsics(imu_from_camera: np.ndarray, quarter_turns: int) -> np.ndarray:
     return imu_from_camera @ np.linalg.matrix_power(_BEFORE_FROM_AFTER, quarter_turns % 4)

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from codevio_jax.findings import Finding
 from codevio_jax.recordings.notices import Notices, duration
-from codevio_jax.recordings.samples.rows import STRAY_NS, Rows, gap_threshold_ns, usual_step_ns
+from codevio_jax.recordings.samples.rows import STRAY_NS, StampedRows, gap_threshold_ns, usual_step_ns
 
-Blocks = Callable[[], Iterator[Rows]]
+Blocks = Callable[[], Iterator[StampedRows]]
 
 _LEAST_STEP_NS = 15_000_000  # Less is jitter.
 _SAME_MOMENT_NS = 10**9
@@ -81,7 +81,7 @@ class Clock:
         """The first IMU stream measures the steps, since its period is the shortest."""
         return min(self._streams, key=lambda stream: stream.is_camera)
 
-    def _shifted(self, stream: _Stream) -> Iterator[Rows]:
+    def _shifted(self, stream: _Stream) -> Iterator[StampedRows]:
         recent_ns = np.empty(0, np.int64)
         first_row = 0
         for block in stream.blocks():
@@ -232,7 +232,7 @@ def _is_break(interval_ns: ArrayLike) -> np.ndarray:
     return np.less_equal(interval_ns, 0) | np.greater(interval_ns, STRAY_NS)
 
 
-def _undone(block: Rows, rows: np.ndarray, steps: list[_Step]) -> Rows:
+def _undone(block: StampedRows, rows: np.ndarray, steps: list[_Step]) -> StampedRows:
     times_ns = block.times_ns.copy()
     is_kept = np.ones(len(block), bool)
     for step in steps:
@@ -249,5 +249,5 @@ def _detail(step: _Step, at_s: float, stream: _Stream, is_shared: bool) -> str:
     if is_shared:
         return f"At {at_s:.1f} s the clock of both sensors {stepped}. {repair}. {way_out}"
     sensor = "camera" if stream.is_camera else "IMU"
-    doubt = "but the two sensors may be out of step from there"
-    return f"At {at_s:.1f} s the {sensor}'s clock alone {stepped}. {repair}, {doubt}. {way_out}"
+    caveat = "but the two sensors may be out of step from there"
+    return f"At {at_s:.1f} s the {sensor}'s clock alone {stepped}. {repair}, {caveat}. {way_out}"

@@ -25,7 +25,7 @@ Place = Callable[[int], str]
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class StampedRows:
     times_ns: np.ndarray
     values: np.ndarray
     """(N, columns)"""
@@ -43,20 +43,20 @@ class Rows:
     def __len__(self) -> int:
         return len(self.times_ns)
 
-    def __getitem__(self, which: slice | np.ndarray) -> "Rows":
-        return Rows(times_ns=self.times_ns[which], values=self.values[which], numbers=self.numbers[which])
+    def __getitem__(self, which: slice | np.ndarray) -> "StampedRows":
+        return StampedRows(times_ns=self.times_ns[which], values=self.values[which], numbers=self.numbers[which])
 
 
-def joined(blocks: Iterable[Rows]) -> Rows:
+def joined(blocks: Iterable[StampedRows]) -> StampedRows:
     parts = list(blocks)
-    return Rows(
+    return StampedRows(
         times_ns=np.concatenate([part.times_ns for part in parts]),
         values=np.concatenate([part.values for part in parts]),
         numbers=np.concatenate([part.numbers for part in parts]),
     )
 
 
-def with_interpolated(blocks: Iterable[Rows], other_blocks: Iterator[Rows]) -> Iterator[Rows]:
+def with_interpolated(blocks: Iterable[StampedRows], other_blocks: Iterator[StampedRows]) -> Iterator[StampedRows]:
     """The rows during which another sensor ran too, with its values appended."""
     if (other := next(other_blocks, None)) is None:
         return
@@ -71,15 +71,20 @@ def with_interpolated(blocks: Iterable[Rows], other_blocks: Iterator[Rows]) -> I
 
 
 def in_time_order(
-    blocks: Iterable[Rows], place: Place, notices: Notices, held_rows: int = 1024, *, keeps_bad_stamps: bool = False
-) -> Iterator[Rows]:
+    blocks: Iterable[StampedRows],
+    place: Place,
+    notices: Notices,
+    held_rows: int = 1024,
+    *,
+    keeps_bad_stamps: bool = False,
+) -> Iterator[StampedRows]:
     """Blocks, none empty, whose stamps rise strictly. A row may come up to `held_rows` late; repeats are dropped.
 
     With `keeps_bad_stamps`, rows whose stamps are a little off or shared stay as they were written: the order of an
     IMU's readings is surer than their stamps, which the estimator rebuilds.
     """
-    held: list[Rows] = []
-    given: Rows | None = None
+    held: list[StampedRows] = []
+    given: StampedRows | None = None
     for block in blocks:
         held.append(_without_strays(block, place, notices))
         if given is None and _is_in_no_order(held, place):
@@ -94,7 +99,7 @@ def in_time_order(
         yield rest
 
 
-def _is_in_no_order(held: list[Rows], place: Place) -> bool:
+def _is_in_no_order(held: list[StampedRows], place: Place) -> bool:
     """Newest first, or sorted by another column: no row can be given before the last has been read."""
     steps = np.diff(held[0].times_ns)
     far_back = steps < -50 * np.ptp(held[0].times_ns) / max(len(steps), 1)
@@ -105,7 +110,7 @@ def _is_in_no_order(held: list[Rows], place: Place) -> bool:
     return True
 
 
-def _without_strays(rows: Rows, place: Place, notices: Notices) -> Rows:
+def _without_strays(rows: StampedRows, place: Place, notices: Notices) -> StampedRows:
     """A stamp of zero, or one with a digit too few or too many, would pass for the recording's start or end."""
     middle_ns = np.sort(rows.times_ns)[len(rows) // 2]
     stray = np.abs(rows.times_ns.astype(float) - middle_ns) > STRAY_NS
@@ -114,7 +119,9 @@ def _without_strays(rows: Rows, place: Place, notices: Notices) -> Rows:
     return rows[~stray]
 
 
-def _ordered(rows: Rows, given: Rows | None, place: Place, notices: Notices, keeps_bad_stamps: bool) -> Rows:
+def _ordered(
+    rows: StampedRows, given: StampedRows | None, place: Place, notices: Notices, keeps_bad_stamps: bool
+) -> StampedRows:
     """`given` is the block before, which can no longer be changed."""
     if given is not None:
         rows = _without_late(rows, given, place, notices, keeps_bad_stamps)
@@ -129,7 +136,9 @@ def _ordered(rows: Rows, given: Rows | None, place: Place, notices: Notices, kee
     return _without_repeated_stamps(rows[np.argsort(rows.times_ns, kind="stable")], given is None, place, notices)
 
 
-def _without_late(rows: Rows, given: Rows, place: Place, notices: Notices, keeps_bad_stamps: bool) -> Rows:
+def _without_late(
+    rows: StampedRows, given: StampedRows, place: Place, notices: Notices, keeps_bad_stamps: bool
+) -> StampedRows:
     until_ns = int(given.times_ns.max())
     is_late = rows.times_ns <= until_ns
     if keeps_bad_stamps and is_late.any():
@@ -137,12 +146,12 @@ def _without_late(rows: Rows, given: Rows, place: Place, notices: Notices, keeps
         is_late &= ~is_new | (rows.times_ns < until_ns - MAX_STAMP_ERROR_NS)
     if is_late.any():
         seconds = (until_ns - int(rows.times_ns[is_late][0])) / 1e9
-        message = f"time goes back by more than {seconds:.3f} s. Rows are skipped until it has caught up."
+        message = f"time goes back by more than {seconds:.3f} s. StampedRows are skipped until it has caught up."
         notices.warn("jumps back in time", f"{place(rows.numbers[is_late][0])}: {message}")
     return rows[~is_late]
 
 
-def _without_duplicates(rows: Rows) -> Rows:
+def _without_duplicates(rows: StampedRows) -> StampedRows:
     """Of rows with the same stamp and the same values, the first."""
     contents = np.column_stack([rows.times_ns, rows.values.astype(float).view(np.int64)])
     return rows[np.sort(np.unique(contents, axis=0, return_index=True)[1])]
@@ -174,7 +183,7 @@ def _order_of_readings(times_ns: np.ndarray) -> np.ndarray:
     return np.where(has_wrong_stamps, places, order)
 
 
-def _without_repeated_stamps(rows: Rows, is_start: bool, place: Place, notices: Notices) -> Rows:
+def _without_repeated_stamps(rows: StampedRows, is_start: bool, place: Place, notices: Notices) -> StampedRows:
     repeats = np.flatnonzero(np.diff(rows.times_ns) == 0) + 1
     collisions = repeats[(rows.values[repeats] != rows.values[repeats - 1]).any(axis=1)]
     if len(collisions):

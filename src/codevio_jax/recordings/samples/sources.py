@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from codevio_jax.recordings.samples.rows import Rows
+from codevio_jax.recordings.samples.rows import StampedRows
 from codevio_jax.recordings.samples.units import StatedUnits
 
 
@@ -48,8 +48,8 @@ class ImuSource(Protocol):
     cheap_rows: int
     """How many can be read before a run without a wait."""
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[StampedRows]:
         """Gyro x, y, z and accelerometer x, y, z, finite. In time order, but for stamps that are a little off."""
 
     def place(self, number: int) -> str:
-        """Where one of `Rows.numbers` is."""
+        """Where one of `StampedRows.numbers` is."""

@@ -14,7 +14,7 @@ from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.samples.axes import Axes
 from codevio_jax.recordings.samples.clock import Clock
 from codevio_jax.recordings.samples.images import GreyScale, UnreadableImageError
-from codevio_jax.recordings.samples.rows import Rows, gap_threshold_ns, gaps_before_ns, usual_step_ns
+from codevio_jax.recordings.samples.rows import StampedRows, gap_threshold_ns, gaps_before_ns, usual_step_ns
 from codevio_jax.recordings.samples.sources import ImageSource, ImuSource, StoredImage
 from codevio_jax.recordings.samples.units import ImuUnits
 
@@ -103,7 +103,7 @@ class Streams:
             before_ns = stored.time_ns
             yield ImageSample(stored.time_ns, partial(self._load, stored, colour))
 
-    def imu_blocks(self) -> Iterator[Rows]:
+    def imu_blocks(self) -> Iterator[StampedRows]:
         """In rad/s and m/s^2."""
         before_ns = np.empty(0, np.int64)
         period_ns = 0.0
@@ -116,12 +116,12 @@ class Streams:
                 self.notices.warn("gaps in the IMU", f"{self.imu.place(block.numbers[i])}: {gap}.")
             yield block
 
-    def warn_if_too_fast(self, block: Rows) -> None:
+    def warn_if_too_fast(self, block: StampedRows) -> None:
         """The check before a run sees only the start, when the rig may have stood still."""
         if cause := self.units.gyro_warning(block):
             self.notices.warn("implausible rates", f"{self.imu.place(block.numbers[0])} and on: {cause}")
 
-    def _converted(self, block: Rows) -> Rows:
+    def _converted(self, block: StampedRows) -> StampedRows:
         stored = replace(block, values=block.values.clip(-1e12, 1e12) * self.units.scales)
         readings = [self.gyro_axes.applied(stored.gyro), self.accel_axes.applied(stored.accel)]
         rows = replace(block, values=np.hstack(readings))

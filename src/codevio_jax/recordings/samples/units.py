@@ -9,7 +9,7 @@ import numpy as np
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.errors import InputError
 from codevio_jax.models.preintegration import preintegrate
-from codevio_jax.recordings.samples.rows import Rows
+from codevio_jax.recordings.samples.rows import StampedRows
 
 _STANDARD_GRAVITY = 9.80665  # the unit g, as against the local GRAVITY
 _GYRO_UNITS = {"rad/s": 1.0, "deg/s": math.pi / 180}
@@ -61,7 +61,7 @@ class ImuUnits:
         """Factors to rad/s and m/s^2 for the six columns."""
         return np.repeat([_GYRO_UNITS[self.gyro], _ACCEL_UNITS[self.accel]], 3)
 
-    def faults(self, rows: Rows) -> list[str]:
+    def faults(self, rows: StampedRows) -> list[str]:
         """Each with its way out."""
         if seem_swapped(rows):
             return [_SWAPPED]
@@ -71,11 +71,11 @@ class ImuUnits:
             gyro_fault = self._gyro_fault(rows, "but gravity does not turn with it")
         return [fault for fault in (accel_fault, None if self.is_gyro_forced else gyro_fault) if fault]
 
-    def gyro_warning(self, rows: Rows) -> str | None:
+    def gyro_warning(self, rows: StampedRows) -> str | None:
         is_too_fast = _peak_rate(rows) > _PEAK_RAD_S or _usual_size(rows.gyro) > _SUSTAINED_RAD_S
         return self._gyro_fault(rows, "faster than a camera turns") if is_too_fast else None
 
-    def _gyro_fault(self, rows: Rows, evidence: str) -> str:
+    def _gyro_fault(self, rows: StampedRows, evidence: str) -> str:
         peak = _peak_rate(rows) / _GYRO_UNITS[self.gyro]
         cause = f"the gyro reads up to {peak:.3g}, {evidence}"
         if self.gyro == "deg/s" or peak > _FULL_SCALE_DEG_S:
@@ -83,7 +83,7 @@ class ImuUnits:
         way_out = "Pass --gyro-unit deg/s, or write [deg/s] in the header. If they are right, pass --gyro-unit rad/s."
         return f"{cause}: the rates seem to be in deg/s, not rad/s. {way_out}"
 
-    def _accel_fault(self, rows: Rows) -> str | None:
+    def _accel_fault(self, rows: StampedRows) -> str | None:
         """Whatever carries an IMU stays near the ground, so on average it reads gravity, plus turns and vibration.
 
         A gain that is merely wrong passes here. The estimator makes a finding of it.
@@ -105,7 +105,7 @@ class ImuUnits:
         return f"{cause}: these may be raw counts. Convert them to m/s^2."
 
 
-def seem_swapped(rows: Rows) -> bool:
+def seem_swapped(rows: StampedRows) -> bool:
     """Whether the accelerometer's columns, in m/s^2, stand in the gyro's place."""
     is_weak = _usual_size(rows.accel) < 0.5 * GRAVITY
     return _is_like_gravity(_usual_size(rows.gyro)) and is_weak and is_steadier(rows.gyro, rows.accel)
@@ -121,7 +121,7 @@ def _usual_size(vectors: np.ndarray) -> float:
     return float(np.median(np.linalg.norm(vectors, axis=1)))
 
 
-def _peak_rate(rows: Rows) -> float:
+def _peak_rate(rows: StampedRows) -> float:
     """Without the few samples of a knock."""
     return float(np.quantile(np.abs(rows.gyro).max(axis=1), 0.98, method="lower"))
 
@@ -136,7 +136,7 @@ def is_steadier(vectors: np.ndarray, than: np.ndarray) -> bool:
     return bool(sizes[0].std() * sizes[1].mean() <= sizes[1].std() * sizes[0].mean())
 
 
-def _tumbles_only_as_radians(rows: Rows) -> bool:
+def _tumbles_only_as_radians(rows: StampedRows) -> bool:
     """Turned into one frame by the right rates, accelerations average to gravity; by 57 times those they cancel.
 
     That shows even at rest, from the gyro's bias alone.
@@ -148,7 +148,7 @@ def _tumbles_only_as_radians(rows: Rows) -> bool:
     return 2 * votes > len(fastest)
 
 
-def _net_force_g(window: Rows, gyro_scale: float) -> float:
+def _net_force_g(window: StampedRows, gyro_scale: float) -> float:
     """The size of the mean acceleration in a frame that does not turn."""
     steps_s = np.diff(window.times_ns, append=window.times_ns[-1]) / 1e9
     increments = preintegrate(window.gyro * gyro_scale, window.accel, steps_s).velocity_increments

@@ -7,7 +7,7 @@ import numpy as np
 
 from codevio_jax.errors import InputError
 from codevio_jax.recordings.notices import Notices
-from codevio_jax.recordings.samples.rows import Rows, joined
+from codevio_jax.recordings.samples.rows import StampedRows, joined
 from codevio_jax.recordings.tables import columns
 from codevio_jax.recordings.tables.column_choice import is_file_name
 from codevio_jax.recordings.tables.table import Table
@@ -35,7 +35,7 @@ class FrameTimes:
     def names_files(self) -> bool:
         return is_file_name(str(self.rows.values[0, 0]))
 
-    def paired_with(self, frames: np.ndarray, source: str, *, is_cut_short: bool = False) -> Rows:
+    def paired_with(self, frames: np.ndarray, source: str, *, is_cut_short: bool = False) -> StampedRows:
         """The stamps, each with its frame as the value. An unreadable row costs its frame, and shifts no other."""
         rows = self.rows
         by_line = rows.numbers - rows.numbers[0]

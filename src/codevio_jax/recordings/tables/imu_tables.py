@@ -11,7 +11,7 @@ import numpy as np
 from codevio_jax.errors import InputError
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.samples.clock import Clock
-from codevio_jax.recordings.samples.rows import ACCEL, GYRO, Rows, in_time_order, with_interpolated
+from codevio_jax.recordings.samples.rows import ACCEL, GYRO, StampedRows, in_time_order, with_interpolated
 from codevio_jax.recordings.samples.sources import ImuSource
 from codevio_jax.recordings.samples.units import StatedUnits, is_steadier, lasting_size, seem_swapped
 from codevio_jax.recordings.tables import columns, gcsv
@@ -46,7 +46,7 @@ class TableImu:
     def place(self, number: int) -> str:
         return self._table.place(number)
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[StampedRows]:
         for block in in_time_order(self._as_written(), self.place, self._notices, keeps_bad_stamps=True):
             yield replace(block, values=self._correct(block.values))
 
@@ -65,7 +65,7 @@ class SplitImu:
     def place(self, number: int) -> str:
         return self._sensors[0].place(number)
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[StampedRows]:
         blocks, *others = (sensor.blocks() for sensor in self._sensors)
         for other in others:
             blocks = with_interpolated(blocks, other)

@@ -15,7 +15,7 @@ import numpy as np
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
 from codevio_jax.recordings.notices import Notices, excerpt
-from codevio_jax.recordings.samples.rows import Rows, colliding_stamps, in_time_order
+from codevio_jax.recordings.samples.rows import StampedRows, colliding_stamps, in_time_order
 from codevio_jax.recordings.tables.column_choice import Fraction
 from codevio_jax.recordings.tables.columns import Schema, stated_stamp_unit_ns
 from codevio_jax.recordings.tables.layout import find_layout, is_remark, split
@@ -60,17 +60,19 @@ class Table:
     def place(self, line: int) -> str:
         return f"{self.path}, line {line}"
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[StampedRows]:
         """All rows in time order, with the schema's columns as values."""
         return in_time_order(self.blocks_as_written(), self.place, self._notices)
 
-    def blocks_as_written(self) -> Iterator[Rows]:
+    def blocks_as_written(self) -> Iterator[StampedRows]:
         rows = self._parsed_rows()
         while block := list(islice(rows, _BLOCK_ROWS)):
             stamps, values, lines = zip(*block, strict=True)
             times_ns = [max(-_MAX_STAMP_NS, min(round(stamp * self._unit_ns), _MAX_STAMP_NS)) for stamp in stamps]
             kind = object if self._schema.is_text else float
-            yield Rows(times_ns=np.array(times_ns, np.int64), values=np.array(values, kind), numbers=np.array(lines))
+            yield StampedRows(
+                times_ns=np.array(times_ns, np.int64), values=np.array(values, kind), numbers=np.array(lines)
+            )
 
     def lines_like_rows(self) -> np.ndarray:
         """The numbers of the lines that begin as a row does, whether or not they can be read."""

@@ -11,7 +11,7 @@ import numpy as np
 from codevio_jax.calibration import Camera
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.samples.clock import Blocks, Clock
-from codevio_jax.recordings.samples.rows import Place, Rows, in_time_order, joined
+from codevio_jax.recordings.samples.rows import Place, StampedRows, in_time_order, joined
 from codevio_jax.recordings.samples.sources import StoredImage
 from codevio_jax.recordings.tables.frame_times import FrameTimes
 from codevio_jax.recordings.videos.video import FrameReader, Video
@@ -32,7 +32,7 @@ class VideoImages:
     def of(cls, video: Video, frame_times: Path | None, clock: Clock, notices: Notices) -> "VideoImages":
         frames = np.arange(len(video.times_ns))
         if frame_times is None:
-            rows = Rows(times_ns=video.times_ns, values=frames[:, None], numbers=frames + 1)
+            rows = StampedRows(times_ns=video.times_ns, values=frames[:, None], numbers=frames + 1)
             return cls(video, partial(iter, [rows]), lambda number: f"{video.path}, frame {number}", notices)
         table = FrameTimes(frame_times, notices)
         rows = table.paired_with(frames, str(video.path), is_cut_short=video.is_cut_short)
@@ -67,7 +67,7 @@ class VideoImages:
         return islice(self.images(), _EXAMPLES)
 
     @cached_property
-    def _rows(self) -> Rows:
+    def _rows(self) -> StampedRows:
         return joined(in_time_order(self.stamps(), self.stamp_place, self.notices))
 
     def _decode(self, reader: FrameReader, frame: int, colour: bool = False) -> np.ndarray:

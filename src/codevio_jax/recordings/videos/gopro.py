@@ -11,7 +11,7 @@ from codevio_jax.recordings import limits
 from codevio_jax.recordings.calibration_files.parts import Shutter
 from codevio_jax.recordings.notices import Notices
 from codevio_jax.recordings.samples.axes import Axes
-from codevio_jax.recordings.samples.rows import Rows, in_time_order, with_interpolated
+from codevio_jax.recordings.samples.rows import StampedRows, in_time_order, with_interpolated
 from codevio_jax.recordings.samples.units import StatedUnits
 from codevio_jax.recordings.videos import container, gpmf
 from codevio_jax.recordings.videos.video import open_container, packets_of
@@ -60,15 +60,15 @@ class GoProImu:
     def place(self, number: int) -> str:
         return f"{self.name}, sample {number}"
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[StampedRows]:
         gyro, accel = (in_time_order(self._rows(key), self.place, self._notices) for key in _SENSORS)
         return with_interpolated(gyro, accel)
 
-    def _rows(self, key: bytes) -> Iterator[Rows]:
+    def _rows(self, key: bytes) -> Iterator[StampedRows]:
         for batch in _batches(self._path, key):
             numbers = batch.first + np.arange(len(batch.readings))
             times_ns = np.round(np.interp(numbers, *self._schedules[key]) * 1e9).astype(np.int64)
-            yield Rows(times_ns=times_ns, values=batch.readings, numbers=numbers + 1)
+            yield StampedRows(times_ns=times_ns, values=batch.readings, numbers=numbers + 1)
 
     def _schedule(self, key: bytes) -> tuple[np.ndarray, np.ndarray]:
         """Numbers of samples, and their times in seconds.

@@ -7,21 +7,20 @@ import cv2
 import numpy as np
 
 from codevio_jax.recordings.samples.streams import ImageSample
+from codevio_jax.sync.image_rotation import guessed_bearings, rotation_from_tracks
 
 _LONG_SIDE_PX = 320
-_FOCAL_PX = 0.7 * _LONG_SIDE_PX  # between an action camera's and a phone's
 _LEAST_STEP_NS = 25_000_000
 _CORNERS = 80
 _LEAST_TRACKS = 8
 _ROUND_TRIP_PX = 1.0
-_REWEIGHTINGS = 4
 
 
 class Turn(NamedTuple):
     start_ns: int
     end_ns: int
-    angles: np.ndarray | None
-    """About the camera's x, y and z: radians if the lens is a usual one. None if too little could be tracked."""
+    angles: np.ndarray
+    """About the camera's x, y and z: radians if the lens is a usual one. NaN if too little could be tracked."""
 
 
 def image_turns(images: Iterable[ImageSample]) -> Iterator[Turn]:
@@ -45,35 +44,16 @@ def _shrunk(image: np.ndarray) -> np.ndarray:
     return cv2.equalizeHist(cv2.resize(image, size))
 
 
-def _angles(before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
+def _angles(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     corners = cv2.goodFeaturesToTrack(before, _CORNERS, qualityLevel=0.01, minDistance=12)
     if corners is None:
-        return None
+        return np.full(3, np.nan)
     moved, is_found, _ = cv2.calcOpticalFlowPyrLK(before, after, corners, corners.copy(), winSize=(15, 15))
     back, is_back, _ = cv2.calcOpticalFlowPyrLK(after, before, moved, moved.copy(), winSize=(15, 15))
     is_close = np.linalg.norm(back - corners, axis=-1) < _ROUND_TRIP_PX
     is_good = np.all([is_found, is_back, is_close], axis=0).ravel()
     if is_good.sum() < _LEAST_TRACKS:
-        return None
-    centre = np.array(before.shape[::-1]) / 2
-    start, end = ((pixels.reshape(-1, 2)[is_good] - centre) / _FOCAL_PX for pixels in (corners, moved))
-    return fitted_turn(start, end)
-
-
-def fitted_turn(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The flow as a shift, a roll and a zoom, by Cauchy-weighted least squares. The zoom takes up forward motion.
-
-    `start` and `end` (N, 2) count from the centre, in focal lengths.
-    """
-    x, y = (start + end).T / 2
-    one = np.ones_like(x)
-    zero = np.zeros_like(x)
-    design = np.stack([np.column_stack([zero, -one, y, x]), np.column_stack([one, zero, -x, y])], axis=1)
-    flow = end - start
-    weights = one
-    for _ in range(_REWEIGHTINGS):
-        weighted = (design * weights[:, None, None]).reshape(-1, 4)
-        motion = np.linalg.lstsq(weighted, (flow * weights[:, None]).ravel())[0]
-        errors = np.linalg.norm(design @ motion - flow, axis=1)
-        weights = 1 / np.hypot(1, errors / (np.median(errors) + 1e-9))
-    return motion[:3]
+        return np.full(3, np.nan)
+    height, width = before.shape
+    tracks = np.array([corners, moved], float).reshape(2, -1, 2)[:, is_good]
+    return rotation_from_tracks(*guessed_bearings(tracks, width, height))

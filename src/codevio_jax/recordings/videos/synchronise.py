@@ -1,8 +1,4 @@
-"""The offset between clocks with no common origin, from the images' rotation against the gyro's.
-
-At each offset the two series of rates are correlated under the rotation that aligns them best, which is an orthogonal
-Procrustes problem. So the mounting need not be known, and the lens and the gyro's unit hardly matter.
-"""
+"""The offset between clocks with no common origin, from the images' rotation against the gyro's."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -12,27 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.samples.rows import Rows
+from codevio_jax.recordings.samples.rows import StampedRows
 from codevio_jax.recordings.samples.sources import ImageSource, StoredImage
 from codevio_jax.recordings.samples.streams import Streams
 from codevio_jax.recordings.videos.image_turns import Turn, image_turns
+from codevio_jax.sync.correlation import STEP_NS, Angles, correlate
 
 _LOGGER = logging.getLogger(__name__)
-_STEP_NS = 20_000_000
 _LOOKS_S = (15, 30, 60, 120, 240)  # of images, after which the search is tried
 _CONFIRMING_LOOKS = 3  # if the stamps seem to be of one clock
 _NEAR_START_NS = 10 * 10**9
-_SLOW_S = 0.5  # Slower changes are taken out: a gyro's bias, and most of the flow that travel causes.
+_LEAST_BLUR_S, _SLOW_S = 0.03, 0.5
 _LONGEST_STEP_NS = 500_000_000  # of either sensor; a longer one is a gap
-_LEAST_OVERLAP_S = 2.0
-_PEAK_WIDTH_S = 0.4
+_PEAK_WIDTH_NS = 400_000_000
 # How the best offset's evidence must exceed any other's. Set between true and mismatched pairs of real recordings.
 _LEAST_MARGIN = 1.5
 _LEAST_RATIO = 1.7
 _LEAST_EARLY_RATIO = 3.0  # while there are more images to look at
 _AGREEING_NS = 50_000_000
 _FAR_FROM_ZERO_NS = 600 * 10**9
-_OFFSETS_AT_ONCE = 20_000
 
 
 class Match(NamedTuple):
@@ -40,21 +34,11 @@ class Match(NamedTuple):
     """t_imu = t_camera + offset"""
     correlation: float
     evidence: float
-    """-log(1 - correlation^2) sqrt(seconds of overlap)"""
     rival_evidence: float
     """The most at any offset beyond this one's peak."""
 
     def leads_by(self, ratio: float) -> bool:
         return self.evidence >= max(ratio * self.rival_evidence, self.rival_evidence + _LEAST_MARGIN)
-
-
-class _Angles(NamedTuple):
-    """The integral of a rate of turn. It stands still over the steps in which that is unknown."""
-
-    times_ns: np.ndarray
-    angles: np.ndarray
-    is_known: np.ndarray
-    """For each step."""
 
 
 def clock_shift_ns(streams: Streams) -> int:
@@ -101,7 +85,7 @@ def _trust_stamps(streams: Streams, imu_ns: np.ndarray) -> None:
         streams.notices.warn("unknown offsets", f"{cause}. The stamps are taken as they are. {way_out}")
 
 
-def _search(turns: Iterable[Turn], gyro: _Angles, looks_s: tuple[int, ...]) -> Match | None:
+def _search(turns: Iterable[Turn], gyro: Angles, looks_s: tuple[int, ...]) -> Match | None:
     """Reads no more images than it must."""
     seen: list[Turn] = []
     for turn in turns:
@@ -114,43 +98,30 @@ def _search(turns: Iterable[Turn], gyro: _Angles, looks_s: tuple[int, ...]) -> M
     return match if (match := _best_match(seen, gyro)) and match.leads_by(_LEAST_RATIO) else None
 
 
-def _best_match(turns: list[Turn], gyro: _Angles) -> Match | None:
+def _best_match(turns: list[Turn], gyro: Angles) -> Match | None:
     if not turns:
         return None
     camera = _integrated_turns(turns)
-    blur_s = max(float(np.median(np.diff(camera.times_ns))) / 2e9, 0.03)
-    count = int(np.ptp(camera.times_ns)) // _STEP_NS
-    gyro_count = int(np.ptp(gyro.times_ns)) // _STEP_NS
-    if min(count, gyro_count) * _STEP_NS < _LEAST_OVERLAP_S * 1e9:
+    blur_s = max(float(np.median(np.diff(camera.times_ns))) / 2e9, _LEAST_BLUR_S)
+    if (found := correlate(camera, gyro, blur_s, _SLOW_S)) is None:
         return None
-    seen = _rates(camera, 0, count, blur_s)
-    scores = [
-        _correlations(seen, _rates(gyro, first, min(_OFFSETS_AT_ONCE, gyro_count - first) + count - 1, blur_s))
-        for first in range(-count, gyro_count, _OFFSETS_AT_ONCE)
-    ]
-    correlations, overlaps_s = np.hstack(scores)
-    # A short overlap fits by chance. The floor under the misfit keeps the repeats of a periodic motion level.
-    is_long = overlaps_s >= max(overlaps_s.max() / 3, _LEAST_OVERLAP_S)
-    evidence = -np.log(1 - 0.99 * correlations**2) * np.sqrt(overlaps_s.clip(0)) * is_long
-    best = int(np.argmax(evidence))
-    is_rival = np.abs(np.arange(len(evidence)) - best) * _STEP_NS > _PEAK_WIDTH_S * 1e9
-    steps = best - count + _vertex(correlations[max(best - 1, 0) : best + 2])
+    best = int(found.evidence.argmax())
+    is_rival = np.abs(found.offsets_ns - found.offsets_ns[best]) > _PEAK_WIDTH_NS
     return Match(
-        offset_ns=int(gyro.times_ns[0]) - int(camera.times_ns[0]) + round(steps * _STEP_NS),
-        correlation=float(correlations[best]),
-        evidence=float(evidence[best]),
-        rival_evidence=float(evidence[is_rival].max()),
+        offset_ns=found.offset_ns(best),
+        correlation=float(found.correlations[best]),
+        evidence=float(found.evidence[best]),
+        rival_evidence=float(found.evidence[is_rival].max()),
     )
 
 
-def _integrated_turns(turns: list[Turn]) -> _Angles:
+def _integrated_turns(turns: list[Turn]) -> Angles:
     times_ns = np.array([turns[0].start_ns, *(turn.end_ns for turn in turns)])
-    is_known = np.array([turn.angles is not None for turn in turns]) & (np.diff(times_ns) <= _LONGEST_STEP_NS)
-    steps = np.array([turn.angles if known else np.zeros(3) for turn, known in zip(turns, is_known, strict=True)])
-    return _Angles(times_ns, np.vstack([np.zeros(3), np.cumsum(steps, axis=0)]), is_known)
+    is_gap = np.diff(times_ns) > _LONGEST_STEP_NS
+    return Angles.of_turns(times_ns, np.where(is_gap[:, None], np.nan, [turn.angles for turn in turns]))
 
 
-def _integrated_gyro(blocks: Iterable[Rows]) -> _Angles:
+def _integrated_gyro(blocks: Iterable[StampedRows]) -> Angles:
     """Keeps one sample in each step of the search."""
     times_ns = [np.empty(0, np.int64)]
     angles = [np.empty((0, 3))]
@@ -160,62 +131,13 @@ def _integrated_gyro(blocks: Iterable[Rows]) -> _Angles:
         rising_ns = np.maximum.accumulate(np.append(block.times_ns[0] if last_ns is None else last_ns, block.times_ns))
         steps_ns = np.diff(rising_ns)
         integral = angle + np.cumsum(block.gyro * (steps_ns * (steps_ns <= _LONGEST_STEP_NS))[:, None] / 1e9, axis=0)
-        is_kept = np.diff(rising_ns // _STEP_NS) > 0
+        is_kept = np.diff(rising_ns // STEP_NS) > 0
         times_ns.append(rising_ns[1:][is_kept])
         angles.append(integral[is_kept])
         last_ns = rising_ns[-1]
         angle = integral[-1]
     kept_ns = np.concatenate(times_ns)
-    return _Angles(kept_ns, np.concatenate(angles), np.diff(kept_ns) <= _LONGEST_STEP_NS)
-
-
-class _Rates(NamedTuple):
-    values: np.ndarray
-    """(N, 3); zero where unknown."""
-    is_known: np.ndarray
-
-
-def _rates(series: _Angles, first: int, count: int, blur_s: float) -> _Rates:
-    """In steps from the series' start, band-passed. Their size is compressed, lest one sharp turn match any other."""
-    times = (series.times_ns - series.times_ns[0]) / _STEP_NS
-    edges = first + np.arange(count + 1)
-    known = np.diff(np.interp(edges, times, np.append(0, np.cumsum(np.diff(times) * series.is_known))))
-    steps = np.column_stack([np.diff(np.interp(edges, times, axis)) for axis in series.angles.T])
-    band = _smoothed(steps, known, blur_s) - _smoothed(steps, known, _SLOW_S + blur_s)
-    is_known = known > 0.5
-    return _Rates(band * is_known[:, None] / np.sqrt(np.linalg.norm(band, axis=1, keepdims=True) + 1e-12), is_known)
-
-
-def _smoothed(steps: np.ndarray, known: np.ndarray, sigma_s: float) -> np.ndarray:
-    sigma = sigma_s * 1e9 / _STEP_NS
-    reach = round(3 * sigma)
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    weight, *sums = (np.convolve(column, kernel)[reach:-reach] for column in (known, *steps.T))
-    return np.column_stack(sums) / np.maximum(weight, 1e-3)[:, None]
-
-
-def _correlations(camera: _Rates, gyro: _Rates) -> np.ndarray:
-    """Two rows, by the place of the camera's rates in the gyro's: the correlation, and the seconds of overlap."""
-    size = 2 ** len(gyro.values).bit_length()
-    places = len(gyro.values) - len(camera.values) + 1
-
-    def sliding_sum(of_camera: np.ndarray, of_gyro: np.ndarray) -> np.ndarray:
-        spectrum = np.fft.rfft(of_camera, size, axis=0).conj() * np.fft.rfft(of_gyro, size, axis=0)
-        return np.fft.irfft(spectrum, size, axis=0)[:places]
-
-    covariance = sliding_sum(camera.values[:, :, None], gyro.values[:, None, :])
-    camera_energy = sliding_sum((camera.values**2).sum(axis=1), gyro.is_known)
-    gyro_energy = sliding_sum(camera.is_known, (gyro.values**2).sum(axis=1))
-    aligned = np.linalg.svd(covariance, compute_uv=False).sum(axis=1)
-    correlations = aligned / np.sqrt(np.maximum(camera_energy * gyro_energy, 1e-12))
-    return np.array([correlations.clip(0, 1), sliding_sum(camera.is_known, gyro.is_known) * _STEP_NS / 1e9])
-
-
-def _vertex(values: np.ndarray) -> float:
-    """Where a parabola through three values peaks, from the middle one."""
-    if len(values) < 3 or (curvature := values[0] - 2 * values[1] + values[2]) >= 0:
-        return 0.0
-    return float(np.clip((values[0] - values[2]) / (2 * curvature), -1, 1))
+    return Angles(kept_ns, np.concatenate(angles), np.diff(kept_ns) <= _LONGEST_STEP_NS)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from codevio_jax.findings import Trust
 from codevio_jax.geometry.host_rotations import small_angles
 from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
 from codevio_jax.recordings import ImageSample, read_tum
-from codevio_jax.recordings.opening import Source
+from codevio_jax.recordings.source import Source
 from codevio_jax.results import folder
 
 # A run without depth has no keyframes. An image is then exported once the camera has moved or turned this much.

@@ -1,4 +1,4 @@
-"""How much of the gyro's shake the images show. A rigid camera shows all, whatever its mounting and its clock.
+"""How much of the gyro's shake the images show. A rigid camera shows all, whatever its extrinsics and its clock.
 
 Shake is the change of the rate of turn between intervals of about 50 ms. The flow that travel causes changes too slowly
 to count, so a rotation alone is fitted to the tracks.
@@ -12,8 +12,8 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, View
-from codevio_jax.geometry.host_rotations import best_rotation, small_angles
 from codevio_jax.sensors.imu_history import GYRO, ImuHistory
+from codevio_jax.sync.image_rotation import rotation_from_tracks
 
 _INTERVAL_S = 0.045
 _LEAST_CHANGES = 8
@@ -57,4 +57,4 @@ def _turn(first: View, second: View) -> np.ndarray:
     shared = first.shared_with(second)
     if shared.sum() < MIN_SHARED_TRACKS:
         return np.full(3, np.nan)
-    return small_angles(best_rotation(first.bearings[shared], second.bearings[shared]))
+    return rotation_from_tracks(first.bearings[shared], second.bearings[shared])

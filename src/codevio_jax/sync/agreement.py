@@ -13,10 +13,11 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.frontend.view import View
-from codevio_jax.initialize.accel_axes import CHOICE_MATRICES, choice_text
-from codevio_jax.initialize.rotation import OffsetSearch, Pairs, search_time_offset
-from codevio_jax.initialize.shake import ShownShake, shown_shake
-from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
+from codevio_jax.sensors.imu_history import GYRO, ImuHistory
+from codevio_jax.sync.axes import CHOICE_MATRICES, choice_text
+from codevio_jax.sync.epipolar import OffsetSearch, Pairs, search_time_offset
+from codevio_jax.sync.gyro import with_reversed_gyro
+from codevio_jax.sync.shake import ShownShake, shown_shake
 
 _MIN_PAIRS = 8
 _MIN_TURN_RAD = 0.012  # the spread of the pairs' rotations, below which a wrong transform does not show
@@ -149,17 +150,15 @@ def _residual_rad(search: OffsetSearch, pairs: Pairs) -> float:
 
 
 def _rival_residuals_rad(pairs: Pairs, imu: ImuHistory, calibration: Calibration, reach_s: float) -> np.ndarray:
-    """A gyro whose readings need a mirroring S is a reversed gyro whose frame is turned by -S."""
     offset_s = calibration.time_offset_s
     imu_from_camera = calibration.imu_from_camera[:3, :3]
-    times_s, readings = imu.around(pairs.times_s.min() + offset_s - reach_s, pairs.times_s.max() + offset_s + reach_s)
-    reversed_imu = ImuHistory(len(times_s))
-    for time_s, reading in zip(times_s, readings, strict=True):
-        reversed_imu.append(time_s, -reading[GYRO], reading[ACCEL])
+    reversed_imu = with_reversed_gyro(
+        imu, pairs.times_s.min() + offset_s - reach_s, pairs.times_s.max() + offset_s + reach_s
+    )
 
     def residual_rad(rival: _Rival) -> float:
-        mounting = imu_from_camera.T if rival.cause is Cause.INVERTED else imu_from_camera * rival.image_signs
-        change = CHOICE_MATRICES[rival.gyro_axes].T @ mounting @ imu_from_camera.T  # of every bearing, up to its sign
+        rotation = imu_from_camera.T if rival.cause is Cause.INVERTED else imu_from_camera * rival.image_signs
+        change = CHOICE_MATRICES[rival.gyro_axes].T @ rotation @ imu_from_camera.T  # of every bearing, up to its sign
         of_products = np.kron(change, change)
         changed = replace(pairs, moments=of_products @ pairs.moments @ of_products.T)
         gyro = reversed_imu if rival.gyro_axes else imu

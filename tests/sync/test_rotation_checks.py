@@ -9,11 +9,11 @@ from filter.flights import steady_flight
 from initialize.windows import history, imu_of, views_of
 from scipy.spatial.transform import Rotation
 
-from codevio_jax.initialize.agreement import Cause, compare_rotations
 from codevio_jax.initialize.clock import Clock
 from codevio_jax.recordings.samples.axes import Axes
 from codevio_jax.sensors.imu_history import ACCEL, GYRO
 from codevio_jax.sim import Sensors, simulate_flight
+from codevio_jax.sync.agreement import Cause, compare_rotations
 
 REACH_S = 0.16
 
