@@ -1,16 +1,17 @@
-"""The filter's NEES over many simulated flights, all in one `vmap`: `python eval/consistency.py`."""
+"""The estimator's NEES over many simulated flights, all in one `vmap`: `python eval/consistency.py`."""
 
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import numpy as np
 import tyro
 
-from codevio_jax import Calibration
+from codevio_jax import Calibration, Config, estimator
 from codevio_jax.filter import FilterConfig
 from codevio_jax.geometry.host_rotations import exp
-from codevio_jax.sim import simulate_flight
-from codevio_jax.trials import Trial, nees, run_trial, simulate_trial
+from codevio_jax.sim import Flight, simulate_flight
+from codevio_jax.trials import result_nees, simulate_sequence
 
 
 def drawn_calibration(truth: Calibration, config: FilterConfig, rng: np.random.Generator) -> Calibration:
@@ -23,27 +24,26 @@ def drawn_calibration(truth: Calibration, config: FilterConfig, rng: np.random.G
     return Calibration(replace(truth.camera, intrinsics=tuple(intrinsics)), transform, offset_s, truth.imu_noise)
 
 
-def draw_trial(seed: int, seconds: float, config: FilterConfig, code_size: int) -> Trial:
-    flight = simulate_flight(seconds=seconds + 2.2, seed=seed)
-    believed = drawn_calibration(flight.calibration, config, np.random.default_rng(seed))
-    trial = simulate_trial(flight, config, code_size=code_size, believed=believed)
-    frames, truth, codes = jax.tree.map(lambda values: values[: round(20 * seconds)], trial[1:])
-    return Trial(trial.state, frames, truth, codes)
+def draw(seed: int, seconds: float, config: Config, code_size: int) -> tuple[Flight, estimator.Sequence]:
+    flight = simulate_flight(seconds=seconds + 2.0, seed=seed)
+    believed = drawn_calibration(flight.calibration, config.filter, np.random.default_rng(seed))
+    return flight, simulate_sequence(flight, config, code_size=code_size, believed=believed)
 
 
 def main(runs: int = 50, seconds: float = 6.0, code_size: int = 32) -> None:
     """Print the mean NEES, of which 3 is ideal, without depth and with a made-up decoder."""
-    config = FilterConfig()
     print("| | Orientation | Position | Position, last second |\n|---|---|---|---|")
     for name, size in (("Without depth", 0), ("With depth", code_size)):
-        trials = jax.tree.map(lambda *x: np.stack(x), *(draw_trial(s, seconds, config, size) for s in range(runs)))
+        flights, sequences = zip(*(draw(seed, seconds, Config(), size) for seed in range(runs)), strict=True)
+        batch = estimator.stack(list(sequences))
         with jax.enable_x64():
-            reports = jax.jit(jax.vmap(lambda trial: run_trial(trial, config)[1]))(trials)
-            orientation, position = nees(trials, jax.device_get(reports))
-        print(
-            f"| {name} | {orientation.mean():.2f} | {position.mean():.2f} | {position[:, -20:].mean():.2f} |",
-            flush=True,
-        )
+            results = jax.device_get(jax.jit(jax.vmap(estimator.run))(batch.params, batch))
+        scores = []
+        for index, flight in enumerate(flights):
+            result = jax.tree.map(itemgetter(index), results)
+            orientation, position = (values[result.is_tracking] for values in result_nees(flight, result))
+            scores.append((orientation.mean(), position.mean(), position[-20:].mean()))
+        print(f"| {name} |", *(f"{score:.2f} |" for score in np.mean(scores, axis=0)), flush=True)
 
 
 if __name__ == "__main__":

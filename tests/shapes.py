@@ -16,7 +16,13 @@ import jaxtyping
 import numpy as np
 
 # Records of which one call has several, each of its own size.
-_OWN_AXES = {"codevio_jax.depth.covariance.Sites", "codevio_jax.filter.report.Points"}
+_OWN_AXES = {
+    "codevio_jax.depth.covariance.Sites",
+    "codevio_jax.filter.report.WorldPoints",
+    "codevio_jax.filter.report.AnchoredPoints",
+    "codevio_jax.models.reprojection.Pose",
+    "codevio_jax.filter.window.Viewpoint",
+}
 
 
 def checked(function):

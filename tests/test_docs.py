@@ -2,12 +2,14 @@
 
 import pkgutil
 import re
+import runpy
 import tomllib
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
 import pytest
 from release.options import parse
+from release.python_names import MODULES
 
 import codevio_jax
 from codevio_jax.cli import main
@@ -82,3 +84,10 @@ def test_the_version_is_the_projects(capsys):
 def test_the_tutorial_s_commands_are_accepted():
     lines = re.findall(r"^codevio (.*)", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.MULTILINE)
     assert len(lines) >= 5 and [line for line in lines if parse(line) is None] == []
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    """If not, run `python docs/make_reference.py`."""
+    maker = runpy.run_path(str(ROOT / "docs/make_reference.py"))
+    assert maker["PAGE"].read_text("utf-8") == maker["page"]()
+    assert set(maker["MODULES"]) == set(MODULES)

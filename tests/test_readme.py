@@ -10,6 +10,7 @@ from codevio_jax.sim import write_recording
 README = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
 EXAMPLES = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
 MARKS = ("Odometry(", "complete_depth(", "jax.vmap(")
+"""tests/examples/test_batches.py runs the last, since it compiles the same program."""
 
 
 def run_example(mark):
@@ -37,8 +38,3 @@ def test_pushing_live_samples(tmp_path, monkeypatch):
 def test_completing_sparse_depth():
     left = run_example(MARKS[1])
     assert np.median(np.abs(left["result"].depth / left["true_depth"] - 1)) < 0.05
-
-
-def test_scan_and_vmap_over_the_filter():
-    errors_m = run_example(MARKS[2])["errors_m"]
-    assert errors_m.shape == (3, 60) and 0 < errors_m.max() < 0.15

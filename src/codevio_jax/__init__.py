@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from codevio_jax import forks  # noqa: F401 (it has to be there before a fork, to see it)
 
 if TYPE_CHECKING:
+    from codevio_jax import estimator
     from codevio_jax.calibration import Calibration, Camera, ImuNoise
     from codevio_jax.depth import complete_depth
     from codevio_jax.errors import EstimatorError, InputError
@@ -28,6 +29,7 @@ __all__ = [
     "Status",
     "Trust",
     "complete_depth",
+    "estimator",
     "open_recording",
 ]
 
@@ -44,6 +46,8 @@ _NAMES_BY_MODULE = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "estimator":
+        return import_module(f"{__name__}.estimator")
     if name == "__version__":
         return import_module("importlib.metadata").version("codevio-jax")
     for module, names in _NAMES_BY_MODULE.items():

@@ -55,7 +55,7 @@ class DepthMap:
     colour: np.ndarray | None = field(default=None, kw_only=True)
     """`image` in uint8 RGB, (height, width, 3), if the images were given so."""
     scale_sigma: float = field(default=0.0, kw_only=True)
-    """The filter's doubt of its metric scale, as a share. It is part of `sigma`, and common to all pixels."""
+    """The sigma of the filter's metric scale, as a share. It is part of `sigma`, and common to all pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +82,8 @@ class Estimate:
     """Of those, the ones held in the state."""
     depth_maps: tuple[DepthMap, ...] = ()
     """Keyframes that have left the window and been refined."""
+    states: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    """Those of your own measurements, by their names."""
 
 
 @dataclass(frozen=True)

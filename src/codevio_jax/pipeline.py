@@ -64,7 +64,7 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
             job.progress(frames := frames + 1, total)
         _take(odometry.finish(), writer, job.logbook)
         findings = run_findings(odometry, job.recording, job.start_s, job.end_s)
-        _require_start(odometry, findings, job.recording)
+        require_start(odometry, findings, job.recording)
         timings_ms = odometry.timings_ms | {stage: 1000 * s / frames for stage, s in stopwatch.seconds.items()}
         wall_s = time.perf_counter() - start_s
         summary = RunSummary(
@@ -156,7 +156,7 @@ def _loading_ahead(
         yield from queue
 
 
-def _require_start(odometry: Odometry, findings: list[Finding], recording: Recording) -> None:
+def require_start(odometry: Odometry, findings: list[Finding], recording: Recording) -> None:
     events = odometry.events
     if all(event.kind == "waiting" for event in events):
         reason = f" It last waited because {events[-1].detail}." if len(events) > 1 else ""

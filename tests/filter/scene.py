@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from codevio_jax.filter import FilterConfig, Frame, ImuInterval, Navigation, Tracks, initial_state, kalman
+from codevio_jax.filter import FilterConfig, ImuInterval, Navigation, initial_state, kalman
 from codevio_jax.filter import layout as at
+from codevio_jax.filter.frame import Capture, Observations
 from codevio_jax.sim.sensors import default_rig
 
 CONFIG = FilterConfig(clones=6, tracks=12, landmarks=5, features_per_update=5, new_landmarks_per_update=2)
@@ -43,6 +44,10 @@ def scene():
     )
     in_cameras = np.einsum("cji,tcj->tci", rotations, points[:, None] - positions)
 
+    imu_from_camera = CALIBRATION.imu_from_camera
+    rotations = rotations @ imu_from_camera[:3, :3].T
+    positions = positions - rotations @ imu_from_camera[:3, 3]
+
     seen = np.ones((CONFIG.tracks, CONFIG.clones), bool)
     seen[FEATURES[0], NEWEST] = seen[FEATURES[1], OLDEST] = seen[LANDMARKS] = False
     landmarks, anchors = jax.tree.map(np.copy, state.landmarks), [OLDEST, 1, OLDEST]
@@ -57,7 +62,7 @@ def scene():
         time_s=np.array(1.5),
         first=state.first._replace(position=navigation.position + 0.1, velocity=navigation.velocity - 0.2),
         clones=state.clones._replace(
-            world_from_camera=rotations,
+            world_from_imu=rotations,
             position=positions,
             first_position=positions + rng.normal(0, 0.05, positions.shape) * (order != order.max())[:, None],
             twist=rng.normal(0, 0.5, (CONFIG.clones, 6)),
@@ -66,7 +71,10 @@ def scene():
             accel=state.clones.accel._replace(fast_gain=np.array(-0.2), slow_force=np.array([1.0, -2.0, 9.0])),
         ),
         tracks=state.tracks._replace(
-            ids=np.arange(CONFIG.tracks, dtype=np.int32), pixels=CALIBRATION.camera.project(in_cameras), seen=seen
+            ids=np.arange(CONFIG.tracks, dtype=np.int32),
+            pixels=CALIBRATION.camera.project(in_cameras)[:, :, None],
+            seen=seen,
+            found=np.ones_like(state.tracks.found),
         ),
         landmarks=landmarks,
         codes=state.codes._replace(
@@ -83,13 +91,33 @@ def scene():
     return state, points
 
 
-def brisk_frame(late_s=0.0):
-    """A tenth of a second of hard turning, without noise. The image was taken `late_s` after its end."""
-    rng, state = np.random.default_rng(1), scene()[0]
+def brisk_imu():
+    """A tenth of a second of hard turning, without noise."""
+    rng = np.random.default_rng(1)
     gyro, accel = rng.normal((1.0, -2.0, 0.5), 0.3, (24, 3)), rng.normal((2.0, 1.0, 9.0), 1.0, (24, 3))
-    imu = ImuInterval(duration_s=0.1, gyro=gyro, accel=accel, noise=np.zeros(4))
-    tracks = Tracks(state.tracks.ids, state.tracks.pixels[:, NEWEST])
-    return Frame(imu=imu, tracks=tracks, time_offset_s=-late_s, time_sigma_s=0.0, keep=True, still=False)
+    return ImuInterval(duration_s=0.1, gyro=gyro, accel=accel, noise=np.zeros(4))
+
+
+def capture(late_s=0.0):
+    """Taken `late_s` after the end of the IMU's interval."""
+    tracks = scene()[0].tracks
+    observations = Observations(tracks.ids, tracks.pixels[:, NEWEST])
+    return Capture(observations, time_offset_s=-late_s, time_sigma_s=0.0, keep=True, still=False, is_repeat=False)
+
+
+def cameras_of(state):
+    """Each clone's camera: its rotation and its position."""
+    rotations, rig = np.asarray(state.clones.world_from_imu), state.rig
+    return rotations @ rig.imu_from_camera, state.clones.position + rotations @ rig.camera_in_imu
+
+
+def with_cameras(state, rotations, positions):
+    """The clones that put the cameras there, as their own first estimates."""
+    rotations = rotations @ state.rig.imu_from_camera.T
+    positions = positions - rotations @ state.rig.camera_in_imu
+    return state._replace(
+        clones=state.clones._replace(world_from_imu=rotations, position=positions, first_position=positions)
+    )
 
 
 @quick_jit
@@ -120,15 +148,14 @@ def error_between(true, estimate):
     error[at.GYRO_BIAS], error[at.ACCEL_BIAS] = a.gyro_bias - b.gyro_bias, a.accel_bias - b.accel_bias
     error[at.ACCEL_SCALE] = a.accel_scale - b.accel_scale
     a, b = true.rig, estimate.rig
-    error[at.EXTRINSIC_ROTATION] = angle(a.imu_from_camera, b.imu_from_camera)
-    error[at.EXTRINSIC_POSITION] = a.camera_in_imu - b.camera_in_imu
-    error[at.TIME_OFFSET], error[layout.lens.all] = a.time_offset_s - b.time_offset_s, a.lens - b.lens
+    error[layout.extrinsics.all] = [*angle(a.imu_from_camera, b.imu_from_camera), *(a.camera_in_imu - b.camera_in_imu)]
+    error[at.TIME_OFFSET], error[layout.lenses.all] = a.time_offset_s - b.time_offset_s, a.lens - b.lens
     error[at.CLOCK_DRIFT] = a.clock_drift - b.clock_drift
     error[at.GYRO_GAIN] = (a.gyro_gain - b.gyro_gain).ravel()
     a, b = true.clones, estimate.clones
     error[at.FAST_GAIN] = a.accel.fast_gain - b.accel.fast_gain
     error[layout.accel_noise_columns] = a.accel.noise - b.accel.noise
-    tilts = angle(a.world_from_camera, b.world_from_camera)
+    tilts = angle(a.world_from_imu, b.world_from_imu)
     shifts = a.position - b.position - np.cross(tilts, b.position - b.first_position)
     error[layout.clones.all] = np.hstack([tilts, shifts]).ravel()
     error[layout.landmarks.all] = (true.landmarks.points - estimate.landmarks.points).ravel()

@@ -14,16 +14,19 @@ from filter.scene import (
     NEWEST,
     PAIRS,
     assert_same_matrix,
+    cameras_of,
     derivative,
     quick_jit,
     scene,
     turn,
     unobservable,
+    with_cameras,
 )
+from scipy.stats import multivariate_normal
 
 from codevio_jax.filter import depth_rows, features, kalman, landmarks, scale
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.standstill import standstill_rows
+from codevio_jax.filter.zero_velocity import zero_velocity_rows
 
 VISUAL = ["features", "landmarks", "geometric_features", "geometric_landmarks", "consistency"]
 CLOSING = np.isin(np.arange(CONFIG.tracks), PAIRS)
@@ -35,13 +38,13 @@ def widened(state, rows):
 
 @quick_jit
 def reprojection(state):
-    found = features.linearize_features(state, FEATURES, np.ones(len(FEATURES), bool), CONFIG)
+    found, fit = features.linearize_features(state, FEATURES, np.ones(len(FEATURES), bool), CONFIG)
     rows = {
-        "features": features.reprojection_rows(state, found, found.passed),
-        "landmarks": landmarks.reprojection_rows(state, CONFIG),
-        "standstill": standstill_rows(state, CONFIG),
+        "features": features.reprojection_rows(state, found, fit, fit.passed),
+        "landmarks": landmarks.reprojection_rows(state, state.landmarks.active, CONFIG)[0],
+        "standstill": zero_velocity_rows(state, CONFIG),
     }
-    return found, {kind: widened(state, value) for kind, value in rows.items()}
+    return found, fit.passed, {kind: widened(state, value) for kind, value in rows.items()}
 
 
 @quick_jit
@@ -52,18 +55,18 @@ def depth(state, found, used, closing):
 
 def rows_of(kind, state):
     """The whitened Jacobian over the whole state, and the residual."""
-    found, rows = reprojection(state)
+    found, passed, rows = reprojection(state)
     if kind not in rows:
         active = np.asarray(state.landmarks.active) & (kind == "geometric_landmarks")
         state = state._replace(landmarks=state.landmarks._replace(active=active))
-        used = np.asarray(found.passed) & (kind == "geometric_features")
+        used = np.asarray(passed) & (kind == "geometric_features")
         rows[kind] = depth(state, found, used, CLOSING & (kind == "consistency"))[1]
     return tuple(map(np.asarray, rows[kind]))
 
 
 def at_rest(state):
     clones = jax.tree.map(np.copy, state.clones)
-    for ring in (clones.world_from_camera, clones.position):
+    for ring in (clones.world_from_imu, clones.position):
         ring[NEWEST - 1] = ring[NEWEST]
     return state._replace(clones=clones, navigation=state.navigation._replace(velocity=np.zeros(3)))
 
@@ -93,7 +96,7 @@ def test_jacobian_matches_numerical_differences(kind):
 
     jacobian, numerical = rows_of(kind, state)[0], -derivative(gradient, state)
     if kind == "consistency":  # It holds the lens fixed. Any likely error of the lens must be lost in its noise.
-        lens = state.layout.lens.all
+        lens = state.layout.lenses.all
         sigmas = np.repeat([CONFIG.pinhole_sigma_px, CONFIG.distortion_sigma], [4, 2])
         assert np.abs(derivative(lambda moved: rows_of(kind, moved)[1], state)[:, lens][:, :6] * sigmas).max() < 0.02
         numerical[:, lens] = 0.0
@@ -121,9 +124,10 @@ def test_rows_at_the_latest_estimates_see_yaw(kind):
 
 def test_each_pixel_of_a_keyframe_gives_one_depth_row_at_most():
     state, counts = scene()[0], []
-    found, closing = reprojection(state)[0], ~np.isin(np.arange(CONFIG.tracks), LANDMARKS)
+    found, passed, _ = reprojection(state)
+    closing = ~np.isin(np.arange(CONFIG.tracks), LANDMARKS)
     for _ in range(3):
-        state, (jacobian, _) = depth(state, found, np.asarray(found.passed), closing)
+        state, (jacobian, _) = depth(state, found, np.asarray(passed), closing)
         counts.append(np.count_nonzero(np.any(jacobian, axis=1)))
     # Of two keyframes, a feature gives both rows at once, a landmark one at a time, and a pair needs both for one.
     assert counts == [2 * len(FEATURES) + len(LANDMARKS) + len(PAIRS), len(LANDMARKS), 0]
@@ -132,17 +136,14 @@ def test_each_pixel_of_a_keyframe_gives_one_depth_row_at_most():
 @pytest.mark.parametrize("columns", [False, True])
 def test_a_rolling_shutter_sees_each_line_from_where_the_camera_then_was(columns):
     (state, points), readout_s, camera = scene(), 0.03, CALIBRATION.camera
-    rotation, position, twist = (
-        state.clones.world_from_camera[NEWEST],
-        state.clones.position[NEWEST],
-        state.clones.twist[NEWEST],
-    )
+    rotation, position, twist = (values[NEWEST] for values in state.clones.poses)
     pixels = state.tracks.pixels.copy()
     for track in np.tile(LANDMARKS, 5):
-        x, y = pixels[track, NEWEST]
+        x, y = pixels[track, NEWEST, 0]
         delay_s = readout_s * ((x / camera.width if columns else y / camera.height) - 0.5)
         then_rotation, then_position = rotation @ turn(twist[:3] * delay_s), position + rotation @ twist[3:] * delay_s
-        pixels[track, NEWEST] = camera.project((points[track] - then_position) @ then_rotation)
+        in_imu = (points[track] - then_position) @ then_rotation
+        pixels[track, NEWEST] = camera.project((in_imu - state.rig.camera_in_imu) @ state.rig.imu_from_camera)
     state = state._replace(tracks=state.tracks._replace(pixels=pixels))
     slope = replace(CALIBRATION, reads_columns=columns).shutter_slope()
     rolling = state._replace(
@@ -155,10 +156,10 @@ def test_a_rolling_shutter_sees_each_line_from_where_the_camera_then_was(columns
 def test_a_track_that_jumped_is_refused_alone(miss_px):
     state = scene()[0]
     pixels = state.tracks.pixels.copy()
-    pixels[FEATURES[2], 0, 1] += miss_px
+    pixels[FEATURES[2], 0, 0, 1] += miss_px
     state = state._replace(tracks=state.tracks._replace(pixels=pixels), covariance=state.covariance * 1e-4)
-    found, rows = reprojection(state)
-    assert np.asarray(found.passed).tolist() == [True, True, False, True, True]
+    _, passed, rows = reprojection(state)
+    assert np.asarray(passed).tolist() == [True, True, False, True, True]
     assert np.abs(rows["features"][1]).max() < 1e-4
 
 
@@ -166,7 +167,7 @@ def test_what_free_slots_hold_reaches_no_row():
     clean = scene()[0]
     state = jax.tree.map(np.copy, clean)
     state.tracks.pixels[FEATURES] = np.where(
-        state.tracks.seen[FEATURES, :, None], state.tracks.pixels[FEATURES], np.nan
+        state.tracks.seen[FEATURES, :, None, None], state.tracks.pixels[FEATURES], np.nan
     )
     state.landmarks.points[~state.landmarks.active] = np.nan
     for kind in VISUAL:
@@ -179,48 +180,48 @@ def test_compression_survives_few_tracks_with_little_parallax():
     rng, state = np.random.default_rng(0), scene()[0]
     judged = 0
     for motion in np.geomspace(1e-5, 1e-1, 300):
-        clones, seen = state.clones, np.zeros_like(state.tracks.seen)
-        rotations = clones.world_from_camera[0] @ turn(rng.normal(0, motion * rng.uniform() ** 3, (CONFIG.clones, 3)))
-        positions = clones.position[0] + rng.normal(0, motion, (CONFIG.clones, 3))
+        seen = np.zeros_like(state.tracks.seen)
+        rotations = cameras_of(state)[0][0] @ turn(rng.normal(0, motion * rng.uniform() ** 3, (CONFIG.clones, 3)))
+        positions = state.clones.position[0] + rng.normal(0, motion, (CONFIG.clones, 3))
         pixels = rng.uniform(5, (747, 475), (CONFIG.tracks, 2))
         points = CALIBRATION.camera.unproject(pixels) @ rotations[0].T * rng.uniform(0.5, 20) + positions[0]
         pixels = CALIBRATION.camera.project(np.einsum("cji,tcj->tci", rotations, points[:, None] - positions))
         seen[FEATURES[: rng.integers(1, 4)], : rng.integers(3, 5)] = True
-        found, rows = reprojection(
-            state._replace(
-                clones=clones._replace(world_from_camera=rotations, position=positions, first_position=positions),
-                tracks=state.tracks._replace(pixels=pixels + rng.normal(0, 0.1, pixels.shape), seen=seen),
-            )
-        )
-        judged += np.any(found.passed)
+        tracks = state.tracks._replace(pixels=(pixels + rng.normal(0, 0.1, pixels.shape))[:, :, None], seen=seen)
+        _, passed, rows = reprojection(with_cameras(state, rotations, positions)._replace(tracks=tracks))
+        judged += np.any(passed)
         assert all(np.isfinite(part).all() for part in rows["features"]), f"with {motion:.1e} m of motion"
     assert judged > 100
 
 
 def test_conditioning_in_turn_is_one_joint_update():
     rng, state = np.random.default_rng(0), scene()[0]
-    columns = at.RIG, state.layout.depth_columns
+    columns = at.PROPAGATED, state.layout.depth_columns
     parts = [kalman.Rows(c, rng.normal(0, 100, (7, c.stop - c.start)), rng.normal(size=7)) for c in columns]
 
     @quick_jit
     def in_turn(state):
-        first, _ = kalman.condition(kalman.prior(state), parts[0])
-        return kalman.condition(first, parts[1])[0], [widened(state, rows) for rows in parts]
+        first, _, of_first = kalman.condition(kalman.Belief(jnp.zeros(state.layout.size), state.covariance), parts[0])
+        second, _, of_second = kalman.condition(first, parts[1])
+        return second, of_first + of_second, [widened(state, rows) for rows in parts]
 
-    belief, rows = in_turn(state)
+    belief, log_likelihood, rows = in_turn(state)
     h, r = (np.concatenate(part) for part in zip(*rows, strict=True))
     gain = state.covariance @ h.T @ np.linalg.inv(h @ state.covariance @ h.T + np.eye(len(r)))
     np.testing.assert_allclose(belief.error, gain @ r, atol=1e-12)
     assert_same_matrix(belief.covariance, state.covariance - gain @ h @ state.covariance, 1e-9)
+    density = multivariate_normal.logpdf(r, cov=h @ state.covariance @ h.T + np.eye(len(r)))
+    assert log_likelihood - len(r) * kalman.LOG_TAU / 2 == pytest.approx(density)
 
 
 @pytest.mark.parametrize("size", [1.0, 0.05])
 def test_features_say_nothing_of_the_scale_however_near_they_are(size):
     state = scene()[0]
-    clones = state.clones
-    clones = clones._replace(position=size * clones.position, first_position=size * clones.first_position)
-    state = state._replace(clones=clones)
+    rotations, positions = cameras_of(state)
+    off_first = state.clones.first_position - state.clones.position
+    state = with_cameras(state, rotations, size * positions)
+    state = state._replace(clones=state.clones._replace(first_position=state.clones.position + size * off_first))
     with_near_points = replace(CONFIG, min_depth_m=0.01)
-    found = quick_jit(features.linearize_features)(state, FEATURES, np.ones(len(FEATURES), bool), with_near_points)
-    jacobian, _ = widened(state, features.reprojection_rows(state, found, found.passed))
-    assert found.passed.all() and np.sum((jacobian @ scale.stretch(state)) ** 2) < 0.02
+    found, fit = quick_jit(features.linearize_features)(state, FEATURES, np.ones(len(FEATURES), bool), with_near_points)
+    jacobian, _ = widened(state, features.reprojection_rows(state, found, fit, fit.passed))
+    assert fit.passed.all() and np.sum((jacobian @ scale.stretch(state)) ** 2) < 0.02

@@ -9,9 +9,10 @@ from filter.flights import CODE_SIZE, SMALL, gentle_flight, run, steady_flight, 
 from filter.scene import CONFIG, assert_same_matrix, quick_jit, scene
 
 from codevio_jax.calibration import ImuNoise
-from codevio_jax.filter import fast_band, kalman, noise_states, scale
+from codevio_jax.filter import fast_band, noise_states, scale
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.relinearization import keep_scale_open
+from codevio_jax.filter.updating import begin_update
 from codevio_jax.sim import simulate_flight
 from codevio_jax.trials import simulate_trial
 
@@ -66,7 +67,9 @@ def test_relinearising_moves_the_noises_prior_onto_the_corrected_accelerations()
     state = state._replace(covariance=covariance, clones=state.clones._replace(accel=window))
     error = of_noise.T @ rng.normal(0, 0.05, count)
 
-    _, belief = quick_jit(keep_scale_open)(state, kalman.Belief(error, covariance), CONFIG)
+    belief = quick_jit(lambda state, error: keep_scale_open(begin_update(state, error, CONFIG), CONFIG))(
+        state, error
+    ).belief
     moved = np.asarray(noise_states.low_passed(state, error[columns], fast_band.TIME_CONSTANT_S))
     on_device = jax.tree.map(jax.numpy.asarray, state)
     substitution = np.eye(size) + np.outer(of_noise.T @ moved, scale.stretch_reading(on_device, on_device.covariance))

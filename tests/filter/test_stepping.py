@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from filter.factorisations import assert_factorisations_in_one_chain
 from filter.flights import SMALL, run, stack, tour, traces, with_frames
 from filter.scene import quick_jit
 
@@ -33,21 +34,6 @@ def test_scan_under_vmap_agrees_with_single_steps():
     np.testing.assert_array_equal(mapped.update.accepted, stepped.update.accepted)
     np.testing.assert_allclose(mapped.navigation.position, stepped.navigation.position, atol=1e-6)
     np.testing.assert_allclose(mapped.codes.values, stepped.codes.values, atol=1e-4)
-
-
-def assert_factorisations_in_one_chain(jaxpr):
-    """Says whether there is any, in this program or in those that it calls."""
-    waits_for = {}
-    count = 0
-    for equation in jaxpr.eqns:
-        inner = [getattr(value, "jaxpr", value) for value in jax.tree.leaves(equation.params)]
-        has_one = [assert_factorisations_in_one_chain(part) for part in inner if hasattr(part, "eqns")]
-        before = max((waits_for.get(id(variable), 0) for variable in equation.invars), default=0)
-        if any(has_one) or equation.primitive.name in ("cholesky", "triangular_solve", "lu"):
-            assert before == count, f"{equation.source_info.name_stack} does not wait for the one before"
-            before = count = count + 1
-        waits_for |= {id(variable): before for variable in equation.outvars}
-    return count > 0
 
 
 def test_no_two_factorisations_can_run_at_once_under_vmap():

@@ -12,7 +12,9 @@ from filter.scene import (
     OLDEST,
     SLOW_NOISE,
     assert_same_matrix,
-    brisk_frame,
+    brisk_imu,
+    cameras_of,
+    capture,
     corrected,
     derivative,
     error_between,
@@ -28,23 +30,25 @@ from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.intervals import imu_interval
 from codevio_jax.sim import Sensors, simulate_flight
 
-propagate, clone_camera = quick_jit(propagation.propagate), quick_jit(propagation.clone_camera)
+propagate, clone_pose = quick_jit(propagation.propagate), quick_jit(propagation.clone_pose)
 change_anchor = quick_jit(landmarks.change_anchor)
 
 
 @quick_jit
 def promote(state):
-    found = features.linearize_features(state, jnp.asarray(FEATURES), np.ones(len(FEATURES), bool), CONFIG)
+    found, _ = features.linearize_features(state, jnp.asarray(FEATURES), np.ones(len(FEATURES), bool), CONFIG)
     merit = np.isin(np.arange(CONFIG.tracks), FEATURES[2:]) * np.arange(CONFIG.tracks, dtype=float)
-    state, error, _ = landmarks.promote(state, found, jnp.asarray(merit), jnp.zeros(state.layout.size), CONFIG)
+    state, error, _ = landmarks.promote(
+        state, found, jnp.asarray(merit)[FEATURES], jnp.zeros(state.layout.size), CONFIG
+    )
     points = state.landmarks.points + state.layout.landmarks.of(error)
     return state._replace(landmarks=state.landmarks._replace(points=points))
 
 
 STAGES = {
-    "propagate": lambda state: propagate(state, brisk_frame().imu),
-    "clone": lambda state: clone_camera(propagate(state, brisk_frame().imu), brisk_frame()),
-    "clone_late": lambda state: clone_camera(propagate(state, brisk_frame().imu), brisk_frame(late_s=0.02)),
+    "propagate": lambda state: propagate(state, brisk_imu()),
+    "clone": lambda state: clone_pose(propagate(state, brisk_imu()), brisk_imu(), capture()),
+    "clone_late": lambda state: clone_pose(propagate(state, brisk_imu()), brisk_imu(), capture(late_s=0.02)),
     "close_chord": quick_jit(noise_states.close_chord),
     "change_anchor": change_anchor,
 }
@@ -59,7 +63,8 @@ def carried(stage, state):
 def in_world(state):
     anchors, points = state.landmarks.anchor, state.landmarks.points
     in_camera = np.column_stack([points[:, :2], np.ones(len(points))]) / points[:, 2:]
-    return np.einsum("nij,nj->ni", state.clones.world_from_camera[anchors], in_camera) + state.clones.position[anchors]
+    rotations, positions = cameras_of(state)
+    return np.einsum("nij,nj->ni", rotations[anchors], in_camera) + positions[anchors]
 
 
 def test_a_correction_moves_the_state_by_the_error():
@@ -114,7 +119,7 @@ def test_new_landmarks_get_the_covariance_of_their_triangulation():
     for track, axis in np.ndindex(2, 2):
         for pattern in np.linalg.cholesky(noise).T:
             pixels = state.tracks.pixels.copy()
-            pixels[FEATURES[-1 - track], :, axis] += 1e-3 * pattern
+            pixels[FEATURES[-1 - track], :, 0, axis] += 1e-3 * pattern
             effect = error_between(promote(state._replace(tracks=state.tracks._replace(pixels=pixels))), result) / 1e-3
             expected += np.outer(effect, effect)
     assert_same_matrix(result.covariance, expected, 1e-3)
@@ -150,7 +155,7 @@ def test_uncertainty_at_rest_grows_as_integrated_white_noise_does():
     state, t = certain(Navigation(np.eye(3), *np.zeros((4, 3)), 0.0)), 2.0
     level = np.tile([0.0, 0.0, GRAVITY], (24, 1))
     for _ in range(4):
-        state = propagate(state, brisk_frame().imu._replace(duration_s=t / 4, gyro=0 * level, accel=level, noise=noise))
+        state = propagate(state, brisk_imu()._replace(duration_s=t / 4, gyro=0 * level, accel=level, noise=noise))
     variances = np.diag(state.covariance)
     tilt_to_speed = GRAVITY**2 * (gyro**2 * t**3 / 3 + gyro_walk**2 * t**5 / 20)
     speed = accel**2 * t + accel_walk**2 * t**3 / 3

@@ -1,15 +1,18 @@
 """The depth camera, the network's upright view of it, and the choice of neighbours."""
 
 import cv2
+import jax
 import numpy as np
 import pytest
 
-from codevio_jax import Camera
+from codevio_jax import Calibration, Camera
 from codevio_jax.depth import MAP_SIZE
+from codevio_jax.estimator.network_view import Shot, in_network_image
 from codevio_jax.geometry.host_rotations import exp, pose_matrix
 from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
 from codevio_jax.keyframes.neighbours import Neighbour, choose
 from codevio_jax.keyframes.pictures import Picture
+from codevio_jax.keyframes.points import network_view
 from codevio_jax.keyframes.upright import UprightView, upright_turns
 from codevio_jax.sensors.images import Image
 
@@ -37,7 +40,7 @@ def test_the_depth_camera_has_the_images_proportions(size):
 
 
 @pytest.mark.parametrize("columns", [False, True])
-def test_a_rolling_shutter_is_taken_out_of_image_and_tracks_alike(columns):
+def test_a_rolling_shutter_is_taken_out_of_the_image_and_put_back_for_the_network(columns):
     ray, turn = np.array([0.4, 0.35, 1.0]), np.array([0.01, 0.04, -0.01])
     pixel = LENS.project(ray)
     for _ in range(5):  # its place decides when it is read
@@ -48,7 +51,18 @@ def test_a_rolling_shutter_is_taken_out_of_image_and_tracks_alike(columns):
     picture = Picture(Image(0, 0.0, 0.0, spot((640, 480), pixel)), Exposure(LENS, turn, columns), view)
     (expected,), _ = view.locate(ray[None])
     np.testing.assert_allclose(centre_of(picture.grey), expected, atol=0.15)
-    np.testing.assert_allclose(view.locate_tracks(pixel[None], picture.exposure)[0][0], expected, atol=0.1)
+
+    plain = Picture(picture.image, STILL, view).grey
+    x, y = np.rint(expected).astype(int)
+    np.testing.assert_allclose(
+        view.as_seen_through(LENS, picture.exposure)[y, x] + expected - (x, y), centre_of(plain), atol=0.15
+    )
+    calibration = Calibration(LENS, np.eye(4), reads_columns=columns)
+    shot = Shot(np.eye(3, 4), np.append(LENS.intrinsics, 1.0), turn_rate=turn, turns=0, ids=np.zeros(0, int))
+    (in_network,) = in_network_image(
+        jax.device_put(network_view(calibration, view)), jax.device_put(shot), jax.numpy.asarray(expected[None])
+    )
+    np.testing.assert_allclose(in_network, centre_of(UprightView(view.size, 0).image(plain)), atol=0.15)
 
 
 def test_rays_beyond_a_lenses_fold_are_not_seen():
@@ -100,7 +114,8 @@ def test_images_points_and_maps_agree_in_the_networks_view(size, turns):
     image = image * (spot(image.shape, there, sigma_px=8.0) > 0)  # without its mirror images
     assert image.shape == (MAP_SIZE, MAP_SIZE)
     np.testing.assert_allclose(centre_of(image), there, atol=0.1)
-    np.testing.assert_allclose(centre_of(view.in_depth_camera(image.astype(np.float32))), pixel, atol=0.2)
+    grid = np.indices(size[::-1], np.float32)[::-1].transpose(1, 2, 0).copy()
+    np.testing.assert_allclose(centre_of(view.sample(image.astype(np.float32), grid)), pixel, atol=0.2)
     origin, *steps = view.pixels(np.array([[0.0, 0], [1, 0], [0, 1]]))
     width, height = np.abs(np.sum(steps - origin, axis=0))
     assert 0.98 < height / width < 1.72

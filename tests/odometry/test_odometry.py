@@ -223,11 +223,13 @@ def test_only_each_images_own_inputs_go_to_the_device_and_nothing_compiles(clip,
     assert_same(guarded, plain)
 
     assert capfd.readouterr().err.count("host-to-device transfer") == len(sent)
-    to_filter = [array for array in sent if array.dtype == np.float64]
+    vectors = [array for array in sent if array.dtype == np.float64]
+    to_filter = [array for array in vectors if array.size == vectors[0].size]
     # One vector a step, far smaller than the covariance; and a few arrays a keyframe, far fewer than the weights.
     assert len(guarded.estimates) <= len(to_filter) < 1.5 * len(clip.images)
-    assert all(array.ndim == 1 and array.size < 20_000 for array in to_filter)
-    assert 0 < len(sent) - len(to_filter) <= 16 * len(guarded.depth_maps)
+    assert all(array.ndim == 1 and array.size < 20_000 for array in vectors)
+    assert 0 < len(sent) - len(vectors) <= 16 * len(guarded.depth_maps)
+    assert 0 < len(vectors) - len(to_filter) <= 4 * len(guarded.depth_maps)  # for the sparse points
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

@@ -8,7 +8,7 @@ import re
 import typing
 from importlib import import_module
 
-MODULES = ("", ".filter", ".depth", ".recordings", ".sim", ".evaluation", ".trials")
+MODULES = ("", ".estimator", ".filter", ".depth", ".recordings", ".sim", ".evaluation", ".trials")
 SETTINGS = (
     "codevio_jax.Config",
     "codevio_jax.filter.FilterConfig",
@@ -41,6 +41,8 @@ def describe(name, thing, public=()):
         return {name: {"choices": list(typing.get_args(thing))}}
     if isinstance(thing, dict):
         return {name: {"choices": list(thing)}}
+    if inspect.ismodule(thing):
+        return {name: {}}
     if callable(thing):
         return {name: _signature(thing)} | _returned(f"{name}()", thing, public)
     return {name: {"value": repr(thing)}}

@@ -8,7 +8,7 @@ from recordings.made_up import START_NS, Content
 from recordings.made_up_videos import write_imu, write_video
 
 from codevio_jax import Calibration, Camera
-from codevio_jax.filter.state import rig_of
+from codevio_jax.models.rig import rig_of
 from codevio_jax.recordings.choices import Choices
 from codevio_jax.recordings.opening import open_source
 from codevio_jax.self_calibration.adjustment import Adjustment

@@ -55,14 +55,16 @@ def test_an_empty_history_covers_no_time():
 
 @pytest.mark.parametrize("rate_hz", [100, 200, 1000])
 def test_a_steady_rate_leaves_no_doubt(rate_hz):
-    assert history(np.arange(2 * rate_hz) / rate_hz).doubt(1.5, 1.55) == pytest.approx(0, abs=1e-9)
+    assert history(np.arange(2 * rate_hz) / rate_hz).added_noise(1.5, 1.55) == pytest.approx(0, abs=1e-9)
 
 
-def test_doubt_grows_through_a_dropout_and_ends_with_it():
+def test_the_added_noise_grows_through_a_dropout_and_ends_with_it():
     imu = history(np.r_[np.arange(201), np.arange(260, 400)] / 200)
-    before, early, middle, late, after = (imu.doubt(at_s, at_s + 0.05)[0] for at_s in (0.9, 0.98, 1.1, 1.28, 1.35))
+    before, early, middle, late, after = (
+        imu.added_noise(at_s, at_s + 0.05)[0] for at_s in (0.9, 0.98, 1.1, 1.28, 1.35)
+    )
     assert before == after == 0 < early < middle < late
-    assert imu.doubt(2.45, 2.495)[0] > late  # the IMU has ended
+    assert imu.added_noise(2.45, 2.495)[0] > late  # the IMU has ended
 
 
 @pytest.mark.parametrize("gap_s", [0.1, 0.3])
@@ -73,5 +75,5 @@ def test_the_noise_over_a_dropout_covers_the_motion_that_it_hid(gap_s):
     arrived = np.abs(times_s - 2) > gap_s / 2 - 1e-9
     imu = history(times_s[arrived], readings[arrived])
     missed = np.abs(imu.means(edges_s) - history(times_s, readings).means(edges_s))[0, ::3] * gap_s
-    sigmas = imu.doubt(*edges_s)[::3] * gap_s**0.5
+    sigmas = imu.added_noise(*edges_s)[::3] * gap_s**0.5
     assert np.all((missed < 3 * sigmas) & (missed > sigmas / 20))

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from codevio_jax.calibration import ImuNoise
-from codevio_jax.filter.noise_states import NoiseEvidence
 from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
 from codevio_jax.sensors.imu_stream import ImuStream
 from codevio_jax.sensors.log import FindingLog
@@ -73,8 +72,8 @@ def test_unknown_readings_are_named_at_their_time_and_doubted(fault, kind, end_s
     assert {finding.kind for finding in findings} == {kind}
     assert findings[0].start_ns / 1e9 == pytest.approx(4, abs=0.2)
     assert findings[0].end_ns / 1e9 == pytest.approx(end_s, abs=0.2)
-    assert history.doubt(4, 4.5).max() > 0.01
-    assert history.doubt(3, 3.9).max() == history.doubt(6, 7).max() == 0
+    assert history.added_noise(4, 4.5).max() > 0.01
+    assert history.added_noise(3, 3.9).max() == history.added_noise(6, 7).max() == 0
 
 
 def test_a_shock_is_repaired_but_lasting_clipping_is_not():
@@ -95,14 +94,14 @@ def steady(rate, noise, quantum=1e-9, seconds=8):
 def test_steady_readings_are_believed(imu):
     history, findings = streamed(imu, 0)
     assert findings == []
-    assert np.percentile([history.doubt(at_s, at_s + 0.05).max() for at_s in np.arange(1, 7, 0.05)], 90) < 1e-4
+    assert np.percentile([history.added_noise(at_s, at_s + 0.05).max() for at_s in np.arange(1, 7, 0.05)], 90) < 1e-4
 
 
 def test_a_wild_reading_does_not_make_the_later_ones_look_filled():
     imu = flight().imu
     wild = 3e4 * (np.arange(len(imu.gyro)) // 60 == 10)[:, None]
     history, _ = streamed(imu._replace(gyro=imu.gyro + wild, accel=imu.accel + wild), imu.times_ns[0])
-    assert history.doubt(4, 7).max() < 0.01
+    assert history.added_noise(4, 7).max() < 0.01
 
 
 def test_a_lost_burst_is_a_gap():
@@ -125,15 +124,6 @@ def test_the_samples_show_their_noise_in_spite_of_motion(density):
     shown = np.mean([shown_noise(history, time_s) for time_s in (4, 6, 8)], axis=0)
     np.testing.assert_allclose(shown[3:], density, rtol=0.3)
     assert np.all((shown[:3] > density / 20) & (shown[:3] < density / 9))
-
-
-@pytest.mark.parametrize(("true", "taken"), [((0.8, 3.0), (1.0, 3.0)), ((0.2, 0.3), (0.3, 0.45))])
-def test_the_noise_rises_to_what_the_filter_finds_and_falls_with_a_margin(true, taken):
-    noise = NoiseEstimate(spoiled()[0], ImuNoise(), floor=ImuNoise(0, 0, 0, 0))
-    expected = np.array([20.0, 20.0])
-    for time_s in np.arange(0, 60, 0.15):
-        noise.learn(time_s, NoiseEvidence(found=expected * (np.array(true) / noise.factors) ** 2, expected=expected))
-    assert noise.factors == pytest.approx(taken, rel=0.05)
 
 
 def test_an_overstated_density_is_not_believed():

@@ -8,8 +8,8 @@ import pytest
 from jacobians import assert_gradient, assert_jacobian, numerical_jacobian
 
 from codevio_jax.filter import ImuInterval, Navigation
-from codevio_jax.filter.state import rig_of
 from codevio_jax.geometry.host_rotations import exp
+from codevio_jax.models.rig import rig_of
 from codevio_jax.optimize import Cauchy
 from codevio_jax.sim.sensors import default_rig
 from codevio_jax.smoother import models

@@ -10,7 +10,7 @@ from flax import nnx
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from codevio_jax.depth.conditioning import CodePosterior, Conditioning, Points
+from codevio_jax.depth.conditioning import CodePosterior, Conditioning, InputPoints
 from codevio_jax.depth.config import MAP_SIZE, NetworkConfig
 from codevio_jax.depth.covariance import Process, Sites, posterior
 from codevio_jax.depth.interpolation import PLANE_COUNT, disagreement, point_planes
@@ -104,22 +104,22 @@ class CompactCvae(nnx.Module):
         self.map_head = Pointwise(width, CELL**2 + 3, rng, gain=0.05)
         self.encoder = Encoder(rng)
 
-    def condition(self, image: Float[Array, "size size channels"], points: Points) -> Conditioning:
+    def condition(self, image: Float[Array, "size size channels"], points: InputPoints) -> Conditioning:
         planes = point_planes(points, FINE)
         cells = space_to_depth(image, CELL)
         features = self.unet(jnp.concatenate([image_planes(cells), planes], axis=-1), cells.mean(axis=-1))
         return self._finish(features, points, smooth=planes[..., 0] / 3)
 
-    def _finish(self, features: Array, points: Points, smooth: Array, guess: Array | None = None) -> Conditioning:
+    def _finish(self, features: Array, points: InputPoints, smooth: Array, guess: Array | None = None) -> Conditioning:
         """`smooth` is a plain estimate of the map, for comparison. `guess` is added to the mean before any point."""
         mean, modes = self._fit_points(features, points, guess)
-        # The last block sees what the points did, and how much doubt they left.
-        doubt = 0.5 * jnp.log(jnp.sum(modes**2, axis=-1) + 1e-5)
-        feedback = jnp.stack([3 * mean, 10 * (mean - smooth), enlarge(doubt, FINE) + 3], axis=-1)
+        # The last block sees what the points did, and how much variance they left.
+        log_sigma = 0.5 * jnp.log(jnp.sum(modes**2, axis=-1) + 1e-5)
+        feedback = jnp.stack([3 * mean, 10 * (mean - smooth), enlarge(log_sigma, FINE) + 3], axis=-1)
         head = self.map_head(normalize(self.refine(features + self.feedback(feedback))))
         detail, (shift, log_scale, gain) = head[..., 3:], jnp.moveaxis(head[..., :3], -1, 0)
         offset = enlarge(mean + 0.1 * shift, MAP_SIZE) + 0.05 * depth_to_space(detail, CELL)
-        log_scale = jnp.clip(log_scale + 0.5 * enlarge(doubt, FINE) - 1.3, -6.0, 1.0)
+        log_scale = jnp.clip(log_scale + 0.5 * enlarge(log_sigma, FINE) - 1.3, -6.0, 1.0)
         return Conditioning(enlarge(jnp.exp(log_scale), MAP_SIZE), offset + points.reference, (modes, jnp.tanh(gain)))
 
     def decode(self, conditioning: Conditioning, code: Float[Array, " code"]) -> Float[Array, "size size"]:
@@ -150,7 +150,7 @@ class CompactCvae(nnx.Module):
         coarse = enlarge(modes @ code, FINE)
         return coarse + coarse * gain
 
-    def _fit_points(self, features: Array, points: Points, guess: Array | None) -> tuple[Array, Array]:
+    def _fit_points(self, features: Array, points: InputPoints, guess: Array | None) -> tuple[Array, Array]:
         """The mean map given the points, and the code's modes."""
         features = normalize(features)
         prior = self.prior_head(features)
@@ -173,7 +173,7 @@ class CompactCvae(nnx.Module):
             mean += process.spread(fine, process.points, mean_weights).reshape(FINE, FINE)
             return mean, process.spread(coarse, anchors, mode_weights).reshape(_COARSE, _COARSE, -1)
 
-    def _process(self, features: Array, description: Array, residuals: Array, points: Points) -> Process:
+    def _process(self, features: Array, description: Array, residuals: Array, points: InputPoints) -> Process:
         """Each point's own depth says on which side of an edge it lies, and whether to believe it."""
         odd = jnp.tanh(4 * disagreement(points))
         cues = jnp.stack([4 * residuals, 3 * odd, 4 * jnp.abs(odd), 3 * points.values, jnp.log(points.sigmas) + 3.5], 1)

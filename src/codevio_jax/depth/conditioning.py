@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from codevio_jax.depth.config import MAP_SIZE
@@ -26,7 +27,7 @@ class Conditioning:
     """The UNet's maps that enter the decoder. Their number and meaning belong to the preset."""
 
 
-class Points(NamedTuple):
+class InputPoints(NamedTuple):
     """Sparse points freed of the scene's scale. Empty slots hold harmless finite values."""
 
     pixels: Float[Array, "n 2"]
@@ -50,15 +51,17 @@ class CodePosterior(NamedTuple):
     root: Float[Array, "code code"]
 
 
-def normalize_points(pixels: Array, depths: Array, sigmas: Array, valid: Array) -> Points:
+def normalize_points(
+    pixels: Array, depths: Array, sigmas: Array, valid: Array, dtype: DTypeLike = jnp.float32
+) -> InputPoints:
     """Mask what cannot be a measurement, and take the median out of the rest."""
-    pixels, depths, sigmas = (jnp.asarray(array, jnp.float32) for array in (pixels, depths, sigmas))
+    pixels, depths, sigmas = (jnp.asarray(array, dtype) for array in (pixels, depths, sigmas))
     inside = jnp.all((pixels >= -0.5) & (pixels <= MAP_SIZE - 0.5), axis=1)
     valid = jnp.asarray(valid, bool) & inside & jnp.isfinite(depths) & (depths > 0) & jnp.isfinite(sigmas)
     values = -jnp.log(jnp.where(valid, depths, TYPICAL_DEPTH_M))
     # With no valid point every value is the typical one, and so is the median.
     reference = jnp.nanmedian(jnp.where(valid | ~valid.any(), values, jnp.nan))
-    return Points(
+    return InputPoints(
         pixels=jnp.where(valid[:, None], pixels, 0.0),
         values=jnp.where(valid, jnp.clip(values - reference, -5.0, 5.0), 0.0),
         sigmas=jnp.where(valid, jnp.clip(sigmas, *_SIGMA_RANGE), 1.0),

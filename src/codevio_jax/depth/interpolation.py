@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from codevio_jax.depth.conditioning import Points
+from codevio_jax.depth.conditioning import InputPoints
 from codevio_jax.depth.resampling import cell_centres, enlarge
 
 PLANE_COUNT = 7
@@ -32,7 +32,7 @@ def squared_distances(a: Array | np.ndarray, b: Array, floor: float) -> Float[Ar
     return jnp.matmul(left, right.T, precision="highest")
 
 
-def interpolate(points: Points, side: int) -> Float[Array, "side side"]:
+def interpolate(points: InputPoints, side: int) -> Float[Array, "side side"]:
     """The mean of a Gaussian process with an exponential kernel, which trusts each point by its sigma."""
     mask = points.valid.astype(jnp.float32)
 
@@ -44,13 +44,13 @@ def interpolate(points: Points, side: int) -> Float[Array, "side side"]:
     return (correlation(cell_centres(side)) @ (weights * mask)).reshape(side, side)
 
 
-def disagreement(points: Points) -> Float[Array, " n"]:
+def disagreement(points: InputPoints) -> Float[Array, " n"]:
     """How far each point lies from its neighbours' depth: large at an edge, and for an outlier."""
     weights = _nearness(points.places, points) * (1 - jnp.eye(len(points.valid), dtype=jnp.float32))
     return points.values - weights @ (trust(points) * points.values) / (weights @ trust(points) + 1e-3)
 
 
-def point_planes(points: Points, side: int) -> Float[Array, "side side planes"]:
+def point_planes(points: InputPoints, side: int) -> Float[Array, "side side planes"]:
     """The smooth interpolation, then the nearest points' depth, distance, spread, disagreement, sigma and count."""
     values = points.values
     with jax.default_matmul_precision("highest"):
@@ -67,15 +67,15 @@ def point_planes(points: Points, side: int) -> Float[Array, "side side planes"]:
     return jnp.stack(planes, axis=-1).reshape(side, side, PLANE_COUNT)
 
 
-def trust(points: Points) -> Float[Array, " n"]:
+def trust(points: InputPoints) -> Float[Array, " n"]:
     """Each point's weight in an average: 1 if it is exact, 0 for an empty slot."""
     return points.valid.astype(jnp.float32) / (1 + (points.sigmas / 0.1) ** 2)
 
 
-def _nearness(places: Array | np.ndarray, points: Points) -> Float[Array, "places n"]:
+def _nearness(places: Array | np.ndarray, points: InputPoints) -> Float[Array, "places n"]:
     """Shepard's weights, falling with the fourth power of distance."""
     return 1 / (_squared_distances(places, points) + 1e-4) ** 2
 
 
-def _squared_distances(places: Array | np.ndarray, points: Points) -> Float[Array, "places n"]:
+def _squared_distances(places: Array | np.ndarray, points: InputPoints) -> Float[Array, "places n"]:
     return squared_distances(places.reshape(-1, 2) - 0.5, points.places - 0.5, floor=1e-6)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from codevio_jax.depth.backbone import FEATURES, GRID, WIDTH
 from codevio_jax.depth.compact import CELL, FINE, WIDTHS, CompactCvae, UNet, image_planes
-from codevio_jax.depth.conditioning import TYPICAL_DEPTH_M, Conditioning, Points
+from codevio_jax.depth.conditioning import TYPICAL_DEPTH_M, Conditioning, InputPoints
 from codevio_jax.depth.config import NetworkConfig
 from codevio_jax.depth.interpolation import PLANE_COUNT, point_planes, trust
 from codevio_jax.depth.layers import Block, Pointwise, normalize
@@ -97,7 +97,7 @@ class LargeCvae(CompactCvae):
         self.guess_share = nnx.Param(np.full(1, 0.6 if config.sparse else 1.0, np.float32))
 
     def condition(  # type: ignore[override]
-        self, image: Float[Array, "size size 1"], points: Points, pretrained: Float[Array, "tokens features"]
+        self, image: Float[Array, "size size 1"], points: InputPoints, pretrained: Float[Array, "tokens features"]
     ) -> Conditioning:
         reading = self.reader(pretrained)
         cells = space_to_depth(image, CELL)
@@ -116,7 +116,7 @@ class LargeCvae(CompactCvae):
         return self._finish(features, points, smooth=smooth, guess=self.guess_share[...][0] * guess)
 
 
-def _align(guess: Float[Array, "fine fine"], points: Points) -> tuple[Array, Float[Array, " n"]]:
+def _align(guess: Float[Array, "fine fine"], points: InputPoints) -> tuple[Array, Float[Array, " n"]]:
     """The guess with the offset and slope that fit the points, and by how much it then misses each.
 
     A lens or a room unlike those of training changes these two far more than it changes the shapes.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from codevio_jax.depth.conditioning import Conditioning, normalize_points
@@ -83,8 +84,9 @@ def condition_on_features(
     network: Network, pretrained: ArrayLike | None, image: ArrayLike, *points: Any
 ) -> Conditioning:
     """`condition`, for a caller that has kept the image's `pretrained_features`."""
-    conditioning = run_unet(network.module(), network.config, pretrained, image, *points)
-    factor, exponent = (jnp.asarray(value, jnp.float32) for value in (network.scale_factor, network.scale_exponent))
+    dtype = jnp.result_type(jnp.float32, *network.weights.values())
+    conditioning = run_unet(network.module(), network.config, pretrained, image, *points, dtype=dtype)
+    factor, exponent = (jnp.asarray(value, dtype) for value in (network.scale_factor, network.scale_exponent))
     return replace(conditioning, scale=factor * jnp.exp(exponent * jnp.log(conditioning.scale)))
 
 
@@ -93,7 +95,7 @@ def decode(
 ) -> Float[Array, "*map"]:
     """Log inverse depth: the (224, 224) map, or its bilinear values at `pixels`. Affine in the code.
 
-    The code's prior is N(0, I). The result has the precision of `conditioning`, which `condition` makes float32.
+    The code's prior is N(0, I). The result has the precision of `conditioning`, which is the weights'.
     """
     dtype = conditioning.offset.dtype
     with jax.default_matmul_precision("highest"):
@@ -108,15 +110,16 @@ def run_unet(
     pretrained: ArrayLike | None,
     image: ArrayLike,
     *points: Any,
+    dtype: DTypeLike = jnp.float32,
 ) -> Conditioning:
     """`condition` on a module that the caller has set up, as training does."""
     pixels, depths, sigmas, valid = (jnp.asarray(array) for array in points)
     if not config.sparse or not len(valid):
         pixels, depths, sigmas, valid = jnp.zeros((1, 2)), jnp.ones(1), jnp.ones(1), jnp.zeros(1, bool)
-    levels = _levels(image, config.unet_channels)
+    levels = _levels(image, config.unet_channels).astype(dtype)
     without_exposure = (levels - levels.mean()) / (levels.std() + 4.0)
     further = () if pretrained is None else (jnp.asarray(pretrained),)
-    return module.condition(without_exposure, normalize_points(pixels, depths, sigmas, valid), *further)
+    return module.condition(without_exposure, normalize_points(pixels, depths, sigmas, valid, dtype), *further)
 
 
 def _levels(image: ArrayLike, channels: int) -> Float[Array, "size size channels"]:

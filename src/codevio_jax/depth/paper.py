@@ -9,7 +9,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Bool, Float
 
-from codevio_jax.depth.conditioning import CodePosterior, Conditioning, Points
+from codevio_jax.depth.conditioning import CodePosterior, Conditioning, InputPoints
 from codevio_jax.depth.config import MAP_SIZE, NetworkConfig
 from codevio_jax.depth.layers import Depthwise, Pointwise, normalize
 from codevio_jax.depth.resampling import double, sample_map, space_to_depth
@@ -110,7 +110,7 @@ class PaperCvae(nnx.Module):
         self.encoder = Encoder(config.code_size, rng)
         self.decoder = LinearDecoder(config.code_size, rng)
 
-    def condition(self, image: Float[Array, "size size channels"], points: Points) -> Conditioning:
+    def condition(self, image: Float[Array, "size size channels"], points: InputPoints) -> Conditioning:
         if self.sparse:
             image = jnp.dstack([image, _point_planes(points) if self.revision > 1 else _sparse_map(points)])
         log_scale, features = self.unet(image)
@@ -147,20 +147,20 @@ def _merge(x: Array, skips: tuple[Array, ...]) -> Array:
     return next((x + skip + x * skip for skip in skips if skip.shape == x.shape), x)
 
 
-def _point_planes(points: Points) -> Float[Array, "size size 2"]:
+def _point_planes(points: InputPoints) -> Float[Array, "size size 2"]:
     """Where the points are, and their log inverse depth less its median. Their local sums give a mean depth."""
     x, y = _nearest_pixels(points)
     # So few pixels are set that, at unit size, the image would drown them.
     planes = jnp.stack([30 * points.valid.astype(jnp.float32), 200 * points.values], axis=1)
-    return jnp.zeros((MAP_SIZE, MAP_SIZE, 2), jnp.float32).at[y, x].add(planes)
+    return jnp.zeros((MAP_SIZE, MAP_SIZE, 2), planes.dtype).at[y, x].add(planes)
 
 
-def _nearest_pixels(points: Points) -> Array:
+def _nearest_pixels(points: InputPoints) -> Array:
     return jnp.clip(jnp.round(points.pixels), 0, MAP_SIZE - 1).astype(jnp.int32).T
 
 
-def _sparse_map(points: Points) -> Float[Array, "size size"]:
+def _sparse_map(points: InputPoints) -> Float[Array, "size size"]:
     """Revision 1's input: depth over its median at each point's pixel, and 0 elsewhere."""
     x, y = _nearest_pixels(points)
     depths = jnp.where(points.valid, 5 * jnp.exp(-points.values), 0.0)
-    return jnp.zeros((MAP_SIZE, MAP_SIZE), jnp.float32).at[y, x].max(depths)
+    return jnp.zeros((MAP_SIZE, MAP_SIZE), depths.dtype).at[y, x].max(depths)

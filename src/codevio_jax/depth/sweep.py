@@ -80,9 +80,9 @@ def refine(prior: LogDepthMap, views: Views) -> LogDepthMap:
     matches = match_costs(views.fine, warps[:FINE_NEIGHBOURS], jnp.exp(-hypotheses), window=5)
     fine = _belief(_weighed(matches, _FINE_WEIGHT * gain) + _FINE_PRIOR, hypotheses)
 
-    # The paths make any belief narrow. So where a pixel's own matches say nothing, the prior's doubt is put back.
-    doubt = prior_sigma * _HALF_EVIDENCE / (_HALF_EVIDENCE + _doubled(evidence))
-    variance = _OVERCONFIDENCE * _doubled(offset.variance) + fine.variance + doubt**2
+    # The paths make any belief narrow. So where a pixel's own matches say nothing, the prior's sigma is put back.
+    kept_sigma = prior_sigma * _HALF_EVIDENCE / (_HALF_EVIDENCE + _doubled(evidence))
+    variance = _OVERCONFIDENCE * _doubled(offset.variance) + fine.variance + kept_sigma**2
     return LogDepthMap(coarse + gain * (fine.mean - coarse), jnp.sqrt(variance))
 
 

@@ -1,11 +1,12 @@
 """The MSCKF with codes, as pure functions over one state pytree. Use them inside `jax.enable_x64()`."""
 
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.frame import Frame, ImuInterval, Keyframe, Tracks
+from codevio_jax.filter.frame import Keyframe
 from codevio_jax.filter.propagation import propagate
 from codevio_jax.filter.report import StepReport
-from codevio_jax.filter.state import FilterState, Navigation, initial_state
-from codevio_jax.filter.stepping import step, update
+from codevio_jax.filter.single_camera import Frame, Tracks, step, update
+from codevio_jax.filter.state import FilterState, initial_state
+from codevio_jax.models.imu import ImuInterval, Navigation
 
 __all__ = [
     "FilterConfig",

@@ -22,7 +22,16 @@ def add_code(state: FilterState, keyframe: Keyframe, config: FilterConfig) -> Fi
     unspent = state.tracks.seen[:, keyframe.clone] | is_landmark(state)
     jacobian = jnp.pad(keyframe.jacobian, ((0, 0), (0, 1)), constant_values=1.0)
     unused = (keyframe.ids == state.tracks.ids) & (keyframe.ids >= 0) & unspent
-    values = Codes(0.0, keyframe.clone, True, keyframe.log_depth, jacobian, keyframe.sigma, unused)
+    is_finite = jnp.isfinite(keyframe.log_depth + keyframe.sigma + jacobian.sum(1))
+    values = Codes(
+        values=0.0,
+        clone=keyframe.clone,
+        active=True,
+        log_depth=jnp.where(is_finite, keyframe.log_depth, 0.0),
+        jacobian=jnp.where(is_finite[:, None], jacobian, 0.0),
+        sigma=jnp.where(is_finite, keyframe.sigma, 1.0),
+        unused=unused & is_finite,
+    )
     codes = jax.tree.map(lambda table, value: table.at[slot].set(jnp.asarray(value, table.dtype)), codes, values)
     sigmas = jnp.full(block.width, config.code_sigma).at[-1].set(config.depth_scale_sigma)
     # The network's input has the filter's own error of scale. Sharing it keeps depth from seeming to measure the scale.

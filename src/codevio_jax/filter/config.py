@@ -17,7 +17,7 @@ class FilterConfig:
     """A pytree, so it can be passed to a jitted `step`."""
 
     clones: int = _size(12)
-    """Camera poses in the window, the newest image's included."""
+    """Poses in the window, the newest image's included."""
     tracks: int = _size(200)
     """Slots in the track table."""
     landmarks: int = _size(50)

@@ -12,16 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from codevio_jax.filter import kalman
+from codevio_jax.filter import gates, kalman
 from codevio_jax.filter.codes import decoded_log_depth
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.features import Features
-from codevio_jax.filter.sighting import log_depth, predict
 from codevio_jax.filter.state import FilterState
 from codevio_jax.filter.tracks import mark
-from codevio_jax.geometry import lenses
+from codevio_jax.filter.updating import Features, Update
+from codevio_jax.filter.window import bearings_of, viewpoints, window_jacobians
+from codevio_jax.geometry.linear_algebra import root
+from codevio_jax.models.reprojection import in_camera, predict
 
 _CONSISTENCY_ROWS = 32
+_LEAST_VARIANCE, _LEAST_FORWARD = 1e-30, 1e-3
 _HUBER_SIGMAS, _GATE_SIGMAS = 2.5, 6.0  # loose: the large residuals carry most of what there is to learn
 
 
@@ -34,29 +36,43 @@ class DepthRow(NamedTuple):
     valid: Bool[Array, "*batch"]
 
 
-@jax.named_scope("depth_rows")
+@jax.named_scope("depth")
+def update_with_depth(update: Update, config: FilterConfig) -> Update:
+    """The codes take all of the correction, and the other states their share."""
+    state, rows = depth_rows(update.state, update.features, update.marginalized, update.ending_tracks, config)
+    after, _ = update._replace(state=state).conditioned(rows, _gate)
+    shares = jnp.full(state.layout.size, config.depth_pose_share).at[state.layout.codes.all].set(1.0)
+    return after._replace(belief=kalman.partly(update.belief, after.belief, shares))
+
+
 def depth_rows(
-    state: FilterState, features: Features, used: Array, closing: Array, config: FilterConfig
+    state: FilterState, features: Features, used: Array, ending: Array, config: FilterConfig
 ) -> tuple[FilterState, kalman.Rows]:
-    """Rows for the `used` MSCKF features, the landmarks and the other `closing` tracks. Spends their pixels."""
+    """Rows for the `used` MSCKF features, the landmarks and the other `ending` tracks. Spends their pixels."""
     located = used & (features.depth_sigma < config.geometric_max_depth_sigma) & config.geometric_update
     state, of_features = _feature_rows(state, features, located, config)
     state, of_landmarks = _landmark_rows(state, config)
-    state, of_pairs = _consistency_rows(state, closing & config.consistency_update, config)
+    state, of_pairs = _consistency_rows(state, ending & config.consistency_update, config)
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), of_features, of_landmarks, of_pairs)
 
-    precision = jnp.where(rows.valid & jnp.isfinite(rows.residual + rows.variance), 1 / rows.variance, 0.0)
+    precision = jnp.where(rows.valid & (rows.variance > 0), 1 / jnp.maximum(rows.variance, _LEAST_VARIANCE), 0.0)
     _, best = lax.top_k(precision.astype(jnp.float32), min(config.depth_rows_per_update, len(precision)))
-    weight = jnp.sqrt(precision[best])
-    jacobian = jnp.where(weight[:, None] > 0, rows.jacobian[best] * weight[:, None], 0.0)
-    residual = jnp.where(weight > 0, rows.residual[best] * weight, 0.0)
-    return state, kalman.Rows(state.layout.depth_columns, jacobian, residual)
+    weight = root(precision[best])
+    is_real = weight > 0
+    jacobian = jnp.where(is_real[:, None], rows.jacobian[best], 0.0) * weight[:, None]
+    residual = jnp.where(is_real, rows.residual[best], 0.0) * weight
+    cost = jnp.sum(is_real * kalman.whitening_cost(1 / jnp.where(is_real, weight, 1.0)))
+    return state, kalman.Rows(state.layout.depth_columns, jacobian, residual, cost)
 
 
-def gate(innovation: Array, covariance: Array) -> Array:
+def _gate(innovation: Array, covariance: Array) -> gates.Verdict:
     """Judge each row on its own, and apart from the reprojection rows: a bad depth must not cost a good track."""
-    sigmas = jnp.abs(innovation) / jnp.sqrt(jnp.diag(covariance))
-    return jnp.where(sigmas < _GATE_SIGMAS, jnp.sqrt(_HUBER_SIGMAS / jnp.maximum(sigmas, _HUBER_SIGMAS)), 0.0)
+    variances = jnp.diag(covariance)
+    sigmas = jnp.abs(innovation) / jnp.sqrt(variances)
+    huber = _HUBER_SIGMAS / jnp.maximum(sigmas, _HUBER_SIGMAS)
+    passed = sigmas < _GATE_SIGMAS
+    costs = jnp.where(passed, -jnp.log(huber), gates.tempered(sigmas**2, 1) + jnp.log(variances))
+    return gates.Verdict(jnp.where(passed, jnp.sqrt(huber), 0.0), costs.sum())
 
 
 def _spend(state: FilterState, pixels: Array) -> FilterState:
@@ -73,14 +89,22 @@ def geometric_row(
     """The row without the point's own part, and the Jacobian with respect to the point."""
     codes = state.codes
     layout = state.layout
-    predicted = predict(log_depth, state.clones, point, anchor, codes.clone[code])
+    cameras = viewpoints(state)
+    origin, keyframe = cameras.at(anchor), cameras.at(codes.clone[code])
+    is_ahead = (in_camera(point, origin.pose, keyframe.pose)[2] > _LEAST_FORWARD) & (point[2] > 0)
+
+    def log_depth(homogeneous: Array) -> Array:
+        forward, inverse_depth = jnp.where(is_ahead, homogeneous[2:], 1.0)
+        return jnp.log(forward / inverse_depth)[None]
+
+    predicted = predict(log_depth, point, origin.pose, keyframe.pose)
     jacobian = layout.join(
         layout.depth_columns,
-        clones=predicted.of_clones(state, codes.clone[code], anchor)[0],
-        codes=layout.codes.spread(-codes.jacobian[code, track], code),
+        codes=layout.codes.spread(-codes.jacobian[None, code, track], code),
+        **window_jacobians(state, predicted, origin, keyframe),
     )
     residual = decoded_log_depth(codes, code, track) - predicted.value[0]
-    row = DepthRow(jacobian, residual, _variance(state, config, code, track), codes.unused[code, track])
+    row = DepthRow(jacobian[0], residual, _variance(state, config, code, track), codes.unused[code, track] & is_ahead)
     return row, predicted.of_point[0]
 
 
@@ -135,7 +159,7 @@ def consistency_row(state: FilterState, config: FilterConfig, track: Array, olde
     codes = state.codes
     layout = state.layout
     anchor = state.codes.clone[older]
-    bearing = lenses.unproject(state.rig.model, state.rig.lens, state.tracks.pixels[track, anchor])
+    bearing = bearings_of(state, state.tracks.pixels[track, anchor, 0], codes.unused[older, track])
     point = (bearing / bearing[2]).at[2].set(jnp.exp(-decoded_log_depth(codes, older, track)))
     row, of_point = geometric_row(state, config, point, anchor, track, newer)
     of_log_depth = -of_point[2] * point[2]
@@ -146,11 +170,11 @@ def consistency_row(state: FilterState, config: FilterConfig, track: Array, olde
     )
 
 
-def _consistency_rows(state: FilterState, closing: Array, config: FilterConfig) -> tuple[FilterState, DepthRow]:
-    paired = closing & (state.codes.unused.sum(0) >= 2)
+def _consistency_rows(state: FilterState, ending: Array, config: FilterConfig) -> tuple[FilterState, DepthRow]:
+    paired = ending & (state.codes.unused.sum(0) >= 2)
     _, tracks = lax.top_k(paired.astype(jnp.float32), min(_CONSISTENCY_ROWS, len(paired)))
     chosen = mark(state, tracks, paired[tracks])
     without_older = _spend_oldest(state, chosen)
     older, newer = _oldest_unused(state)[tracks], _oldest_unused(without_older)[tracks]
     rows = jax.vmap(partial(consistency_row, state, config))(tracks, older, newer)
-    return _spend_oldest(without_older, chosen), rows._replace(valid=paired[tracks])
+    return _spend_oldest(without_older, chosen), rows._replace(valid=rows.valid & paired[tracks])

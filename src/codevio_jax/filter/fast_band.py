@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from codevio_jax.filter.frame import ImuInterval
+from codevio_jax.models.imu import ImuInterval
 
 TIME_CONSTANT_S = 0.15
 """Of the first-order filter that divides the bands. Its two outputs are uncorrelated, whatever the motion."""

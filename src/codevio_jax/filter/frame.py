@@ -5,15 +5,31 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from codevio_jax.geometry.lenses import AnyArray
-from codevio_jax.models.imu import ImuInterval
 
 
-class Tracks(NamedTuple):
-    """A feature keeps its slot for as long as it is tracked."""
+class Observations(NamedTuple):
+    """A feature keeps its slot for as long as camera 0 tracks it."""
 
-    ids: Int[AnyArray, " tracks"]
+    ids: Int[AnyArray, "*images tracks"]
     """-1 in an empty slot."""
-    pixels: Float[AnyArray, "tracks 2"]
+    pixels: Float[AnyArray, "*images tracks cameras 2"]
+    """NaN where a camera has not found the feature."""
+
+
+class Capture(NamedTuple):
+    """What the front end makes of the images of one instant."""
+
+    observations: Observations
+    time_offset_s: Float[AnyArray, "*images"]
+    """The state was propagated to the image's stamp plus this. The filter bridges the gap to its own estimate."""
+    time_sigma_s: Float[AnyArray, "*images"]
+    """The jitter of the image's stamp."""
+    keep: Bool[AnyArray, "*images"]
+    """Whether this image stays in the window. One that does not can update the landmarks only."""
+    still: Bool[AnyArray, "*images"]
+    """Whether the camera seems not to have moved since the last kept image."""
+    is_repeat: Bool[AnyArray, "*images"]
+    """The picture is an older one again, and says nothing."""
 
 
 class Keyframe(NamedTuple):
@@ -32,19 +48,3 @@ class Keyframe(NamedTuple):
     """Of the log depth."""
     sigma: Float[AnyArray, " tracks"]
     """Of the log depth."""
-
-
-class Frame(NamedTuple):
-    imu: ImuInterval
-    tracks: Tracks
-    time_offset_s: Float[AnyArray, ""]
-    """`imu` ends at the image's stamp plus this. The filter bridges the gap to its own estimate of the offset."""
-    time_sigma_s: Float[AnyArray, ""]
-    """The jitter of the image's stamp."""
-    keep: Bool[AnyArray, ""]
-    """Whether this image stays in the window. One that does not can update the landmarks only."""
-    still: Bool[AnyArray, ""]
-    """Whether the camera seems not to have moved since the last kept image."""
-    keyframe: Keyframe | None = None
-    is_repeat: Bool[AnyArray, ""] | bool = False
-    """The picture is an older one again, and says nothing. The filter only propagates."""

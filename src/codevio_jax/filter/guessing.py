@@ -15,9 +15,9 @@ from codevio_jax.filter import layout as at
 from codevio_jax.filter import tracks
 from codevio_jax.filter.codes import decoded_log_depth
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.features import Features
 from codevio_jax.filter.state import FilterState, Landmarks
-from codevio_jax.geometry import lenses
+from codevio_jax.filter.updating import Features
+from codevio_jax.filter.window import bearings_of
 
 _NO_PARALLAX_DEPTH_SIGMA, _NO_PARALLAX_SHARE = 0.5, 0.7
 _NO_PARALLAX_S = 0.8  # a rig that takes off shows none at first either
@@ -36,7 +36,7 @@ def lacks_parallax(state: FilterState, features: Features) -> Bool[Array, ""]:
 
 
 @jax.named_scope("guess_landmarks")
-def guess_landmarks(state: FilterState, no_parallax: Array, config: FilterConfig) -> FilterState:
+def guess_landmarks(state: FilterState, config: FilterConfig) -> FilterState:
     """Start each from its pixel in the newest image, independent of the rest of the state."""
     count = min(config.new_landmarks_per_update, config.landmarks)
     if count == 0:
@@ -46,9 +46,9 @@ def guess_landmarks(state: FilterState, no_parallax: Array, config: FilterConfig
     best_merit, best = lax.top_k(tracks.landmark_merit(state, config).astype(jnp.float32), count)
     free, slots = lax.top_k((~landmarks.active).astype(jnp.float32), count)
     is_wanted = jnp.arange(count) < config.guessed_landmarks - landmarks.active.sum()
-    taken = (best_merit > 0) & (free > 0) & is_wanted & no_parallax & _hovers(state)
+    taken = (best_merit > 0) & (free > 0) & is_wanted & _hovers(state)
 
-    bearings = lenses.unproject(state.rig.model, state.rig.lens, state.tracks.pixels[best, newest])
+    bearings = bearings_of(state, state.tracks.pixels[best, newest, 0], taken)
     inverse_depths = _guessed_inverse_depths(state, best, config)
     bearing_sigma = jnp.full(count, config.sigma_px / state.rig.lens[0])
     own = jnp.column_stack([bearing_sigma, bearing_sigma, _OWN_SIGMA * inverse_depths]).ravel()

@@ -5,20 +5,27 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from codevio_jax.filter import layout as at
 from codevio_jax.filter import scale
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.state import FilterState, FirstEstimates, Navigation
+from codevio_jax.filter.gates import Verdict
+from codevio_jax.filter.state import FilterState
+from codevio_jax.geometry.lenses import AnyArray
+from codevio_jax.geometry.linear_algebra import cholesky, log_determinant, whitener
 from codevio_jax.geometry.rotations import exp, rotate, small_matmul
+from codevio_jax.models.imu import FirstEstimates, Navigation
+from codevio_jax.models.rig import Rig
 
 _SQUARE_BLOCKS = 4  # a side
 
-Gate = Callable[[Array, Array], Array]
-"""From the innovation and its covariance, a weight from 0 to 1 for each row."""
+LOG_TAU = float(np.log(2 * np.pi))
+
+Gate = Callable[[Array, Array], Verdict]
+"""Is given the innovation and its covariance."""
 
 
 class Rows(NamedTuple):
@@ -27,6 +34,8 @@ class Rows(NamedTuple):
     columns: slice
     jacobian: Float[Array, "rows columns"]
     residual: Float[Array, " rows"]
+    cost: Float[AnyArray, ""] = 0.0
+    """What whitening and compressing have taken out of -2 log likelihood."""
 
 
 class Belief(NamedTuple):
@@ -36,21 +45,26 @@ class Belief(NamedTuple):
     covariance: Float[Array, "states states"]
 
 
-def prior(state: FilterState) -> Belief:
-    return Belief(jnp.zeros(state.layout.size), state.covariance)
+def condition(belief: Belief, rows: Rows, gate: Gate | None = None) -> tuple[Belief, Array, Array]:
+    """With S = H P H' + I = L L' and W = inv(L) H P: x += W' inv(L) (r - H x) and P -= W' W.
 
-
-def condition(belief: Belief, rows: Rows, gate: Gate | None = None) -> tuple[Belief, Array]:
-    """With S = H P H' + I = L L' and W = inv(L) H P: x += W' inv(L) (r - H x) and P -= W' W. Gives the weights too."""
+    Also gives the gate's weights, and the log-likelihood of the innovation.
+    """
     hp = rows.jacobian @ belief.covariance[rows.columns]
     hph = hp[:, rows.columns] @ rows.jacobian.T
     innovation = rows.residual - rows.jacobian @ belief.error[rows.columns]
     identity = jnp.eye(len(hph))
-    weights = jnp.ones_like(innovation) if gate is None else gate(innovation, hph + identity)
-    root = lax.linalg.cholesky(weights[:, None] * hph * weights[None] + identity, symmetrize_input=False)
-    whitener = solve_triangular(root, jnp.diag(weights), lower=True)
-    w = whitener @ hp
-    return Belief(belief.error + (whitener @ innovation) @ w, belief.covariance - _square(w)), weights
+    weights, refused_cost = gate(innovation, hph + identity) if gate else (jnp.ones_like(innovation), 0.0)
+    whitening = whitener(weights[:, None] * hph * weights[None] + identity)
+    w = (whitening * weights[None]) @ hp
+    surprise = whitening @ (weights * innovation)
+    cost = surprise @ surprise + log_determinant(whitening) + refused_cost + rows.cost
+    return Belief(belief.error + surprise @ w, belief.covariance - _square(w)), weights, -cost / 2
+
+
+def whitening_cost(sigmas: Array) -> Array:
+    """`Rows.cost` of each row that was divided by its sigma."""
+    return 2 * jnp.log(sigmas) + LOG_TAU
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -78,8 +92,8 @@ def compress(columns: slice, gram: Array) -> Rows:
     The matrix is singular along the unobservable directions. A jitter at the level of rounding lets it be factored.
     """
     jitter = (1e-11 * jnp.diag(gram) + 1e-9).at[-1].add(1.0)
-    root = lax.linalg.cholesky(gram + jnp.diag(jitter), symmetrize_input=False).T
-    return Rows(columns, root[:-1, :-1], root[:-1, -1])
+    root = cholesky(gram + jnp.diag(jitter)).T
+    return Rows(columns, root[:-1, :-1], root[:-1, -1], cost=root[-1, -1] ** 2 - jitter[-1])
 
 
 def partly(before: Belief, after: Belief, shares: Array) -> Belief:
@@ -89,12 +103,6 @@ def partly(before: Belief, after: Belief, shares: Array) -> Belief:
         error=after.error + left * (before.error - after.error),
         covariance=after.covariance + left[:, None] * left[None] * (before.covariance - after.covariance),
     )
-
-
-def chi_square_limit(degrees: Array | int, config: FilterConfig) -> Array:
-    """The gate's quantile, by Wilson and Hilferty's cube."""
-    variance = 2 / (9 * jnp.maximum(degrees, 1))
-    return degrees * (1 - variance + config.gate_sigmas * jnp.sqrt(variance)) ** 3
 
 
 def set_block(covariance: Array, start: Array | int, cross: Array, own: Array) -> Array:
@@ -107,65 +115,84 @@ def set_block(covariance: Array, start: Array | int, cross: Array, own: Array) -
 
 
 def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterState:
-    """Move the estimates by the error. Positions and the velocity turn about their first estimates."""
-    layout = state.layout
+    """Move the estimates by the error, and carry the covariance's long axis along."""
     axis = scale.LongAxis.of(state, belief.covariance)
-    error = belief.error
-    stretch = config.scale_corrections * (axis.reading @ error)
-    points = state.landmarks.points
-    point_error = layout.landmarks.of(error)
-    points = (
-        (points + point_error).at[:, 2].set(scale.corrected_inverse_depths(points[:, 2], point_error[:, 2], stretch))
+    corrected = moved_by(state, belief.error, stretch=config.scale_corrections * (axis.reading @ belief.error))
+    renewed = corrected.navigation.position, corrected.navigation.velocity, corrected.clones.position
+    kept = *state.first, state.clones.first_position
+    position, velocity, of_clones = (
+        jnp.where(config.first_estimates, *pair) for pair in zip(kept, renewed, strict=True)
     )
-    navigation = state.navigation
-    first = state.first
-    rig = state.rig
+    moved = config.scale_corrections * (scale.stretch(corrected) - scale.stretch(state))
+    return corrected._replace(
+        first=FirstEstimates(position, velocity),
+        clones=corrected.clones._replace(first_position=of_clones),
+        covariance=scale.carry(belief.covariance, axis, moved),
+    )
+
+
+def moved_by(state: FilterState, error: Array, stretch: Array) -> FilterState:
+    """Positions and the velocity turn about their first estimates. `stretch` is the error's share of scale."""
+    layout = state.layout
     clones = state.clones
     turn = error[at.ORIENTATION]
     clone_error = layout.clones.of(error)
-    rotations = exp(jnp.concatenate([turn[None], error[None, at.EXTRINSIC_ROTATION], clone_error[:, :3]]))
-    navigation = Navigation(
-        small_matmul(rotations[0], navigation.world_from_imu),
-        _moved(navigation.position, first.position, turn, error[at.POSITION]),
-        _moved(navigation.velocity, first.velocity, turn, error[at.VELOCITY]),
-        navigation.gyro_bias + error[at.GYRO_BIAS],
-        navigation.accel_bias + error[at.ACCEL_BIAS],
-        navigation.accel_scale + error[at.ACCEL_SCALE][0],
-    )
-    rig = replace(
-        rig,
-        imu_from_camera=small_matmul(rotations[1], rig.imu_from_camera),
-        camera_in_imu=rig.camera_in_imu + error[at.EXTRINSIC_POSITION],
-        time_offset_s=rig.time_offset_s + error[at.TIME_OFFSET][0],
-        clock_drift=rig.clock_drift + error[at.CLOCK_DRIFT][0],
-        gyro_gain=rig.gyro_gain + error[at.GYRO_GAIN].reshape(3, 3),
-        lens=rig.lens + error[layout.lens.all],
-    )
-    position = _moved(clones.position, clones.first_position, clone_error[:, :3], clone_error[:, 3:])
+    extrinsic_error = layout.extrinsics.of(error)
+    rotations = exp(jnp.concatenate([turn[None], clone_error[:, :3], extrinsic_error[:, :3]]))
+    rotation, clone_rotations, camera_rotations = jnp.split(rotations, (1, 1 + len(clone_error)))
     accel = clones.accel._replace(
         noise=clones.accel.noise + error[layout.accel_noise_columns],
         pending=clones.accel.pending + error[layout.accel_noise_columns],
         fast_gain=clones.accel.fast_gain + error[at.FAST_GAIN],
-        slow_force=rotate(rotations[0], clones.accel.slow_force),
+        slow_force=rotate(rotation[0], clones.accel.slow_force),
     )
-    corrected = state._replace(
-        navigation=navigation,
-        first=FirstEstimates(
-            jnp.where(config.first_estimates, first.position, navigation.position),
-            jnp.where(config.first_estimates, first.velocity, navigation.velocity),
-        ),
-        rig=rig,
+    points = state.landmarks.points
+    point_error = layout.landmarks.of(error)
+    inverse_depths = scale.corrected_inverse_depths(points[:, 2], point_error[:, 2], stretch)
+    return state._replace(
+        navigation=moved_navigation(state, error),
+        rig=_moved_rig(state, error, camera_rotations),
         clones=clones._replace(
-            world_from_camera=small_matmul(rotations[2:], clones.world_from_camera),
-            position=position,
-            first_position=jnp.where(config.first_estimates, clones.first_position, position),
+            world_from_imu=small_matmul(clone_rotations, clones.world_from_imu),
+            position=_moved(clones.position, clones.first_position, clone_error[:, :3], clone_error[:, 3:]),
             accel=accel,
         ),
-        landmarks=state.landmarks._replace(points=points),
+        landmarks=state.landmarks._replace(points=(points + point_error).at[:, 2].set(inverse_depths)),
         codes=state.codes._replace(values=state.codes.values + layout.codes.of(error)),
+        own_states=state.own_states + error[layout.own.all],
     )
-    moved = config.scale_corrections * (scale.stretch(corrected) - scale.stretch(state))
-    return corrected._replace(covariance=scale.carry(belief.covariance, axis, moved))
+
+
+def moved_navigation(state: FilterState, error: Array) -> Navigation:
+    old = state.navigation
+    turn = error[at.ORIENTATION]
+    return Navigation(
+        world_from_imu=small_matmul(exp(turn), old.world_from_imu),
+        position=_moved(old.position, state.first.position, turn, error[at.POSITION]),
+        velocity=_moved(old.velocity, state.first.velocity, turn, error[at.VELOCITY]),
+        gyro_bias=old.gyro_bias + error[at.GYRO_BIAS],
+        accel_bias=old.accel_bias + error[at.ACCEL_BIAS],
+        accel_scale=old.accel_scale + error[at.ACCEL_SCALE][0],
+    )
+
+
+def _moved_rig(state: FilterState, error: Array, camera_rotations: Array) -> Rig:
+    rig = state.rig
+    cameras = (
+        replace(
+            camera,
+            imu_from_camera=small_matmul(camera_rotations[index], camera.imu_from_camera),
+            camera_in_imu=camera.camera_in_imu + state.layout.extrinsics.of(error)[index, 3:],
+            lens=camera.lens + state.layout.lenses.of(error)[index],
+        )
+        for index, camera in enumerate(rig.cameras)
+    )
+    return replace(
+        rig.with_cameras(*cameras),
+        time_offset_s=rig.time_offset_s + error[at.TIME_OFFSET][0],
+        clock_drift=rig.clock_drift + error[at.CLOCK_DRIFT][0],
+        gyro_gain=rig.gyro_gain + error[at.GYRO_GAIN].reshape(3, 3),
+    )
 
 
 def _moved(value: Array, first: Array, turn: Array, shift: Array) -> Array:

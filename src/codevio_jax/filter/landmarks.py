@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from codevio_jax.filter import kalman
+from codevio_jax.filter import gates, kalman, tracks
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.features import Features
-from codevio_jax.filter.sighting import inverse_depth_form, predict, predict_pixel
 from codevio_jax.filter.state import FilterState, Landmarks
+from codevio_jax.filter.updating import Features, Update
+from codevio_jax.filter.window import Viewpoint, viewpoints, window_jacobians
 from codevio_jax.geometry.rotations import small_matmul
+from codevio_jax.models.reprojection import inverse_depth_form, predict, reproject, through_extrinsics
 
 _MAX_STRIKES = 2
 
@@ -25,51 +26,70 @@ def drift_landmarks(state: FilterState, duration_s: Array, config: FilterConfig)
     return state._replace(covariance=state.covariance.at[bearings, bearings].add(variance))
 
 
-@jax.named_scope("landmark_rows")
-def reprojection_rows(state: FilterState, config: FilterConfig) -> kalman.Rows:
-    """Two rows for each landmark, as the newest image saw it."""
-    landmarks = state.landmarks
-    newest = state.clones.newest
+@jax.named_scope("landmarks")
+def update_with_landmarks(update: Update, config: FilterConfig) -> Update:
+    """Each view has a gate of its own. A landmark gets a strike if that of camera 0 refuses it."""
+    state = update.state
+    if not config.landmarks:
+        return update
+    rows, is_seen = reprojection_rows(state, update.old_landmarks, config)
+    update, weights = update.conditioned(rows, partial(gates.gate_groups, 2, config.gate_sigmas))
+    refused = is_seen[0] & (weights[: 2 * config.landmarks : 2] == 0)
+    state = state._replace(
+        landmarks=state.landmarks._replace(strikes=jnp.where(refused, state.landmarks.strikes + 1, 0))
+    )
+    update = update._replace(state=tracks.forget_views(state, tracks.is_landmark(state)))
+    return update.counting(accepted=jnp.sum(is_seen[0] & ~refused), refused=refused.sum())
+
+
+def reprojection_rows(state: FilterState, wanted: Array, config: FilterConfig) -> tuple[kalman.Rows, Array]:
+    """Two rows for each camera and landmark, from the newest images; and which of these pairs are real."""
     layout = state.layout
-    pixels = state.tracks.pixels[landmarks.track, newest]
-    see = jax.vmap(partial(predict_pixel, state), in_axes=(0, 0, None, 0))
-    predicted, of_lens = see(landmarks.points, landmarks.anchor, newest, pixels)
-    jacobian = layout.join(
-        layout.landmark_columns,
-        lens=of_lens,
-        clones=predicted.of_clones(state, newest, landmarks.anchor),
-        landmarks=layout.landmarks.spread(predicted.of_point, jnp.arange(config.landmarks)),
+    newest = state.clones.newest
+    held = state.landmarks
+    anchors = viewpoints(state).at(held.anchor)
+    pixels = state.tracks.pixels[held.track, newest].swapaxes(0, 1)
+    is_seen = state.tracks.found[held.track, newest].T & wanted[None]
+
+    def of_view(camera: int, slot: Array, point: Array, anchor: Viewpoint, pixel: Array) -> Array:
+        observer = viewpoints(state, camera).at(newest)
+        predicted, of_lens, _ = reproject(state.rig.cameras[camera], point, anchor.pose, observer.pose, pixel)
+        jacobian = layout.join(
+            layout.landmark_columns,
+            lenses=layout.lenses.spread(of_lens, observer.camera),
+            landmarks=layout.landmarks.spread(predicted.of_point, slot),
+            **window_jacobians(state, predicted, anchor, observer),
+        )
+        return jnp.hstack([jacobian, (pixel - predicted.value)[:, None]])
+
+    slots = jnp.arange(config.landmarks)
+    points = _harmless_unless(wanted, held.points)
+    system = jnp.stack(
+        [jax.vmap(partial(of_view, camera))(slots, points, anchors, seen) for camera, seen in enumerate(pixels)]
     )
-    jacobian = jnp.where(landmarks.active[:, None, None], jacobian / config.sigma_px, 0.0)
-    residual = jnp.where(landmarks.active[:, None], (pixels - predicted.value) / config.sigma_px, 0.0)
-    return kalman.Rows(
-        layout.landmark_columns, jacobian.reshape(2 * config.landmarks, jacobian.shape[-1]), residual.ravel()
-    )
+    system = jnp.where(is_seen[..., None, None], system, 0.0).reshape(-1, system.shape[-1]) / config.sigma_px
+    cost = 2 * is_seen.sum() * kalman.whitening_cost(jnp.asarray(config.sigma_px))
+    return kalman.Rows(layout.landmark_columns, system[:, :-1], system[:, -1], cost), is_seen
 
 
-def gate(config: FilterConfig, innovation: Array, covariance: Array) -> Array:
-    """Judge each landmark's pair of rows on its own."""
-    u = innovation[::2]
-    v = innovation[1::2]
-    variances = jnp.diag(covariance)
-    uu, vv, uv = variances[::2], variances[1::2], jnp.diag(covariance, 1)[::2]
-    chi_square = (vv * u * u - 2 * uv * u * v + uu * v * v) / (uu * vv - uv * uv)
-    return jnp.repeat(chi_square < kalman.chi_square_limit(2, config), 2).astype(innovation.dtype)
-
-
-def strike(landmarks: Landmarks, refused: Array, config: FilterConfig) -> Landmarks:
-    """Drop the landmarks that the gate keeps refusing, or whose depth has become absurd."""
-    strikes = jnp.where(refused, landmarks.strikes + 1, 0)
+def drop_unsound(landmarks: Landmarks, config: FilterConfig) -> Landmarks:
+    """Those that the gate keeps refusing, or whose depth has become absurd."""
     inverse_depth = landmarks.points[:, 2]
-    sound = (strikes < _MAX_STRIKES) & (inverse_depth > 0) & (inverse_depth < 1 / config.min_depth_m)
-    return landmarks._replace(strikes=strikes, active=landmarks.active & sound)
+    sound = (landmarks.strikes < _MAX_STRIKES) & (inverse_depth > 0) & (inverse_depth < 1 / config.min_depth_m)
+    active = landmarks.active & sound
+    return landmarks._replace(active=active, points=_harmless_unless(active, landmarks.points))
+
+
+def _harmless_unless(wanted: Array, points: Array) -> Array:
+    """A mask keeps a free slot's NaN out of a result, but not out of its gradient."""
+    return jnp.where(wanted[:, None], points, jnp.array([[0.0, 0.0, 1.0]]))
 
 
 @jax.named_scope("promote")
 def promote(
     state: FilterState, features: Features, merit: Array, prior_error: Array, config: FilterConfig
 ) -> tuple[FilterState, Array, Array]:
-    """Delayed initialisation of the best features. Also gives the error's new mean, and which those were.
+    """Delayed initialisation of the features with the most `merit`. Also gives the error's new mean, and which.
 
     The three rows that fix a point become its state; the rows orthogonal to them update the rest as usual. The point
     stays where it was linearised, and what those rows say of it goes into the error. Moved at once, it would disagree
@@ -77,11 +97,11 @@ def promote(
     """
     count = min(config.new_landmarks_per_update, config.landmarks, config.features_per_update)
     if count == 0:
-        return state, prior_error, jnp.zeros_like(features.passed)
+        return state, prior_error, jnp.zeros_like(merit, bool)
     block = state.layout.landmarks
     columns = state.layout.feature_columns
-    fit = features.passed & (features.depth_sigma < config.landmark_max_depth_sigma)
-    best_merit, best = lax.top_k(jnp.where(fit, merit[features.track], 0.0).astype(jnp.float32), count)
+    fit = features.depth_sigma < config.landmark_max_depth_sigma
+    best_merit, best = lax.top_k(jnp.where(fit, merit, 0.0).astype(jnp.float32), count)
     free, slots = lax.top_k((~state.landmarks.active).astype(jnp.float32), count)
     taken = (best_merit > 0) & (free > 0)
     new = jax.tree.map(lambda value: value[best], features)
@@ -110,22 +130,32 @@ def change_anchor(state: FilterState) -> FilterState:
     layout = state.layout
     if not layout.landmarks.count:
         return state
-    old, new = clones.oldest, clones.newest
-    moves = landmarks.active & (landmarks.anchor == old)
-    moved = jax.vmap(lambda point: predict(inverse_depth_form, clones, point, old, new))(landmarks.points)
-    of_point = jnp.where(moves[:, None, None], moved.of_point, jnp.eye(3)[None])
-    of_poses = jnp.where(moves[:, None, None], jnp.concatenate([moved.of_anchor, moved.of_clone], axis=-1), 0.0)
-    poses = layout.clones.indices(jnp.stack([old, new])).ravel()
+    old, new = (viewpoints(state).at(slot) for slot in (clones.oldest, clones.newest))
+    moves = landmarks.active & (landmarks.anchor == old.clone)
+
+    def move(point: Array, is_moving: Array) -> tuple[Array, Array, Array]:
+        # One that stays is "moved" to its own anchor, where it cannot lie in the camera's plane.
+        target = jax.tree.map(partial(jnp.where, is_moving), new.pose, old.pose)
+        moved = predict(inverse_depth_form, point, old.pose, target)
+        of_old, of_extrinsics = through_extrinsics(moved.of_anchor, old.world_from_imu, old.lever)
+        of_new, also_of_extrinsics = through_extrinsics(moved.of_observer, new.world_from_imu, new.lever)
+        return moved.value, moved.of_point, jnp.hstack([of_old, of_new, of_extrinsics + also_of_extrinsics])
+
+    points, of_point, of_poses = jax.vmap(move)(landmarks.points, moves)
+    of_point = jnp.where(moves[:, None, None], of_point, jnp.eye(3)[None])
+    of_poses = jnp.where(moves[:, None, None], of_poses, 0.0)
+    poses = layout.clones.indices(jnp.stack([old.clone, new.clone])).ravel()
+    poses = jnp.concatenate([poses, layout.extrinsics.indices(old.camera)])
 
     def transform(matrix: Array) -> Array:
         own = small_matmul(of_point, matrix[layout.landmarks.all].reshape(len(moves), 3, -1))
-        return own.reshape(3 * len(moves), -1) + of_poses.reshape(-1, 12) @ matrix[poses]
+        return own.reshape(3 * len(moves), -1) + of_poses.reshape(-1, len(poses)) @ matrix[poses]
 
     cross = transform(state.covariance)
     return state._replace(
         landmarks=landmarks._replace(
-            points=jnp.where(moves[:, None], moved.value, landmarks.points),
-            anchor=jnp.where(moves, new, landmarks.anchor),
+            points=jnp.where(moves[:, None], points, landmarks.points),
+            anchor=jnp.where(moves, new.clone, landmarks.anchor),
         ),
         covariance=kalman.set_block(state.covariance, layout.landmarks.start, cross, transform(cross.T)),
     )

@@ -6,21 +6,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from codevio_jax.geometry.lenses import AnyArray
+from codevio_jax.models import rig
+
 ORIENTATION, POSITION, VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 GYRO_BIAS, ACCEL_BIAS, ACCEL_SCALE = slice(9, 12), slice(12, 15), slice(15, 16)
 POSE, TRANSLATION, MOTION, NAVIGATION = slice(0, 6), slice(3, 9), slice(0, 9), slice(0, 16)
-EXTRINSIC_ROTATION, EXTRINSIC_POSITION = slice(16, 19), slice(19, 22)
-TIME_OFFSET, CLOCK_DRIFT, CLOCK = slice(22, 23), slice(23, 24), slice(22, 24)
-RIG = slice(0, 24)
-"""All that the camera's pose at an image depends on."""
-GYRO_GAIN = slice(24, 33)
-FAST_GAIN = 33
+TIME_OFFSET, CLOCK_DRIFT, CLOCK = slice(16, 17), slice(17, 18), slice(16, 18)
+GYRO_GAIN = slice(18, 27)
+FAST_GAIN = 27
 """See `fast_band.py`."""
-SLOW_GYRO_NOISE, SLOW_ACCEL_NOISE, OPEN_ACCEL_NOISE, NOISE = slice(34, 37), slice(37, 40), slice(43, 49), slice(34, 49)
+SLOW_GYRO_NOISE, SLOW_ACCEL_NOISE, OPEN_ACCEL_NOISE, NOISE = slice(28, 31), slice(31, 34), slice(37, 43), slice(28, 43)
 """See `noise_states.py`. Between the second and the third lies the first stage of the accelerometer's low-pass."""
-PROPAGATED = slice(0, 49)
-INTRINSICS, PINHOLE, REFINED_DISTORTION, READOUT = slice(0, -1), slice(0, 4), slice(4, 6), -1
-"""Within the lens's block."""
+PROPAGATED = slice(0, 43)
+INTRINSICS, PINHOLE, REFINED_DISTORTION, READOUT = rig.INTRINSICS, rig.PINHOLE, rig.REFINED_DISTORTION, rig.READOUT
+"""Within a lens's block."""
 OF_GYRO, OF_ACCEL = 0, 1
 """Within a pair of figures on the IMU's two sensors."""
 CODE, LOG_SCALE = slice(0, -1), -1
@@ -43,7 +43,7 @@ class Block:
     def all(self) -> slice:
         return slice(self.start, self.stop)
 
-    def of(self, vector: Array) -> Array:
+    def of(self, vector: AnyArray) -> AnyArray:
         """This block's part of a whole error state, one row per slot."""
         return vector[self.all].reshape(self.count, self.width)
 
@@ -67,17 +67,35 @@ class Layout:
     """The blocks after `PROPAGATED`, ordered so that each kind of measurement touches one run of columns."""
 
     accel_noise: Block
-    lens: Block
+    own: Block
+    """The states of users' own measurements."""
+    extrinsics: Block
+    lenses: Block
     clones: Block
     landmarks: Block
     codes: Block
 
     @classmethod
-    def of_sizes(cls, lens_size: int, clones: int, landmarks: int, codes: int, code_width: int) -> "Layout":
+    def of_sizes(
+        cls, *, own: int, cameras: int, lens: int, clones: int, landmarks: int, codes: int, code_width: int
+    ) -> "Layout":
+        shapes = (
+            (clones, 3),
+            (1, own),
+            (cameras, 6),
+            (cameras, lens),
+            (clones, 6),
+            (landmarks, 3),
+            (codes, code_width),
+        )
         blocks: list[Block] = []
-        for count, width in ((clones, 3), (1, lens_size), (clones, 6), (landmarks, 3), (codes, code_width)):
+        for count, width in shapes:
             blocks.append(Block(blocks[-1].stop if blocks else PROPAGATED.stop, count, width))
         return cls(*blocks)
+
+    @property
+    def all(self) -> slice:
+        return slice(0, self.size)
 
     @property
     def size(self) -> int:
@@ -89,19 +107,24 @@ class Layout:
 
     @property
     def feature_columns(self) -> slice:
-        return slice(self.lens.start, self.clones.stop)
+        return slice(self.extrinsics.start, self.clones.stop)
 
     @property
     def landmark_columns(self) -> slice:
-        return slice(self.lens.start, self.landmarks.stop)
+        return slice(self.extrinsics.start, self.landmarks.stop)
 
     @property
     def depth_columns(self) -> slice:
-        return slice(self.lens.start, self.codes.stop)
+        return slice(self.extrinsics.start, self.codes.stop)
 
     def join(self, columns: slice, **jacobians: Array) -> Array:
         """One Jacobian over `columns` from those of the named blocks, zero for the others."""
         rows = next(iter(jacobians.values())).shape[:-1]
-        blocks = {name: block for name, block in vars(self).items() if columns.start <= block.start < columns.stop}
+        blocks = {
+            name: block
+            for name, block in vars(self).items()
+            if columns.start <= block.start <= block.stop <= columns.stop
+        }
         parts = [jacobians.get(name, jnp.zeros((*rows, b.count * b.width))) for name, b in blocks.items()]
-        return jnp.concatenate(parts, axis=-1)
+        before = jnp.zeros((*rows, max(PROPAGATED.stop - columns.start, 0)))
+        return jnp.concatenate([before, *parts], axis=-1)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.frame import ImuInterval
 from codevio_jax.filter.state import AccelWindow, FilterState
 from codevio_jax.geometry.lenses import AnyArray
+from codevio_jax.models.imu import ImuInterval
 
 _GYRO_LOW_PASS_S = 0.5
 # In two stages: the images' errors, as accelerations, grow with the square of the frequency.

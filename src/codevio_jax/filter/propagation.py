@@ -1,32 +1,31 @@
-"""IMU propagation from one image to the next, and the cloning of the camera's pose."""
+"""IMU propagation from one image to the next, and the cloning of its pose."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from codevio_jax.filter import fast_band, noise_states
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.frame import Frame, ImuInterval
+from codevio_jax.filter.frame import Capture
 from codevio_jax.filter.kalman import set_block
-from codevio_jax.filter.state import FilterState, FirstEstimates, Navigation, Rig
-from codevio_jax.geometry.rotations import exp, rotate, skew, small_matmul
-from codevio_jax.models.imu import Integration, after_each_step, gyro_gain_effect, integrate
+from codevio_jax.filter.state import FilterState
+from codevio_jax.geometry.rotations import rotate, skew, small_matmul
+from codevio_jax.models.imu import (
+    FirstEstimates,
+    ImuInterval,
+    Integration,
+    Navigation,
+    after_each_step,
+    gyro_gain_effect,
+    integrate,
+)
+from codevio_jax.models.reprojection import imu_at_image
 
 _TURNING_SIGMAS = 2.0
 _RATE_STEPS = 4  # the angular rate at the image is the mean of this many steps, which calms vibration
-
-
-class CameraPose(NamedTuple):
-    world_from_camera: Float[Array, "3 3"]
-    position: Float[Array, "3"]
-    twist: Float[Array, "6"]
-    """Angular and linear velocity in the camera's axes."""
-    jacobian: Float[Array, "6 rig"]
-    """With respect to `layout.RIG`."""
 
 
 @jax.named_scope("propagate")
@@ -42,13 +41,9 @@ def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
     velocity = step.navigation.velocity + push[1]
 
     transition = jnp.eye(at.PROPAGATED.stop).at[at.NAVIGATION, at.NAVIGATION].set(step.transition)
-    later = window.fast_gain * after_each_step(fast.parts.reshape(len(forces), 6)).reshape(fast.parts.shape)
-    of_turns = -small_matmul(skew(later).reshape(-1, 6, 3), midway)
-    of_gyro_gain = step.of_gyro_gain.at[at.TRANSLATION].add(gyro_gain_effect(of_turns, imu))
-    transition = transition.at[at.MOTION, at.GYRO_GAIN].set(of_gyro_gain * _turning_share(state.navigation, imu))
-    transition = transition.at[at.TRANSLATION, at.GYRO_BIAS].add(-of_turns.mean(0) * imu.duration_s)
-    transition = transition.at[at.TRANSLATION, at.FAST_GAIN].set(fast.push.ravel())
-    transition = transition.at[at.TRANSLATION, at.ORIENTATION].add(-skew(push).reshape(6, 3))
+    transition = transition.at[at.MOTION, at.GYRO_GAIN].set(step.of_gyro_gain)
+    transition = transition.at[at.TRANSLATION].add(_fast_band_jacobian(fast, window.fast_gain, midway, imu))
+    transition = transition.at[at.MOTION, at.GYRO_GAIN].multiply(_turning_share(state.navigation, imu))
     transition = transition.at[at.NOISE, at.NOISE].set(noise_states.transition(imu.duration_s))
     rows = transition @ state.covariance[at.PROPAGATED]
     own = rows[:, at.PROPAGATED] @ transition.T + _process_noise(step, imu)
@@ -62,11 +57,22 @@ def propagate(state: FilterState, imu: ImuInterval) -> FilterState:
     )
 
 
+def _fast_band_jacobian(fast: fast_band.FastBand, gain: Array, midway: Array, imu: ImuInterval) -> Array:
+    """Of what the band's own gain adds to the position and the velocity, over `layout.PROPAGATED`."""
+    later = gain * after_each_step(fast.parts.reshape(len(midway), 6)).reshape(fast.parts.shape)
+    of_turns = -small_matmul(skew(later).reshape(-1, 6, 3), midway)
+    jacobian = jnp.zeros((6, at.PROPAGATED.stop)).at[:, at.FAST_GAIN].set(fast.push.ravel())
+    jacobian = jacobian.at[:, at.ORIENTATION].set(-skew(gain * fast.push).reshape(6, 3))
+    jacobian = jacobian.at[:, at.GYRO_BIAS].set(-of_turns.mean(0) * imu.duration_s)
+    return jacobian.at[:, at.GYRO_GAIN].set(gyro_gain_effect(of_turns, imu))
+
+
 def _turning_share(navigation: Navigation, imu: ImuInterval) -> Array:
     """0 while the gyro reads only its noise, which would pass for turns that the images do not bear out."""
     turn = (imu.gyro.mean(0) - navigation.gyro_bias) * imu.duration_s
     noise = _TURNING_SIGMAS**2 * jnp.sum(imu.white[:3] ** 2) * jnp.abs(imu.duration_s)
-    return jnp.maximum(1 - noise / jnp.maximum(turn @ turn, 1e-300), 0.0)
+    is_turning = turn @ turn > noise
+    return jnp.where(is_turning, 1 - noise / jnp.where(is_turning, turn @ turn, 1.0), 0.0)
 
 
 def _process_noise(step: Integration, imu: ImuInterval) -> Array:
@@ -94,43 +100,30 @@ def drift_clock(state: FilterState, duration_s: Array, config: FilterConfig) -> 
 
 
 @jax.named_scope("clone")
-def clone_camera(state: FilterState, frame: Frame) -> FilterState:
-    """Put the camera's pose at this image in the newest slot. Extrinsics and time offset enter the filter here only."""
-    late_s = state.rig.time_offset_s - frame.time_offset_s
-    camera = camera_of(state.navigation, state.rig, frame.imu.gyro[-_RATE_STEPS:].mean(0), late_s)
-    per_second = camera.jacobian[:, at.TIME_OFFSET]
-    cross = camera.jacobian @ state.covariance[at.RIG]
-    own = cross[:, at.RIG] @ camera.jacobian.T + per_second * per_second.T * frame.time_sigma_s**2
+def clone_pose(state: FilterState, imu: ImuInterval, capture: Capture) -> FilterState:
+    """Put the IMU's pose at this image in the newest slot. The time offset enters the filter here only."""
+    late_s = state.rig.time_offset_s - capture.time_offset_s
+    pose, jacobian = imu_at_image(state.navigation, present_rate(imu), late_s)
+    of_motion, per_second = jacobian[:, :-1], jacobian[:, -1:]
+    cross = of_motion @ state.covariance[at.MOTION] + per_second * state.covariance[at.TIME_OFFSET]
+    own = (
+        cross[:, at.MOTION] @ of_motion.T
+        + (cross[:, at.TIME_OFFSET] + per_second * capture.time_sigma_s**2) * per_second.T
+    )
 
     clones = state.clones
     slot = clones.newest
     clones = clones._replace(
-        world_from_camera=clones.world_from_camera.at[slot].set(camera.world_from_camera),
-        position=clones.position.at[slot].set(camera.position),
-        first_position=clones.first_position.at[slot].set(camera.position),
-        twist=clones.twist.at[slot].set(camera.twist),
+        world_from_imu=clones.world_from_imu.at[slot].set(pose.rotation),
+        position=clones.position.at[slot].set(pose.position),
+        first_position=clones.first_position.at[slot].set(pose.position),
+        twist=clones.twist.at[slot].set(pose.twist),
         time_s=clones.time_s.at[slot].set(state.time_s),
     )
     covariance = set_block(state.covariance, state.layout.clones.offset(slot), cross, own)
     return state._replace(clones=clones, covariance=covariance)
 
 
-def camera_of(navigation: Navigation, rig: Rig, gyro: Array, late_s: Array) -> CameraPose:
-    """The camera's pose a few milliseconds after the IMU's."""
-    rate = navigation.world_from_imu @ (gyro - navigation.gyro_bias)
-    world_from_imu = exp(rate * late_s) @ navigation.world_from_imu
-    lever = world_from_imu @ rig.camera_in_imu
-    world_from_camera = world_from_imu @ rig.imu_from_camera
-    twist = jnp.stack([rate, navigation.velocity + jnp.cross(rate, lever)])
-
-    identity = jnp.eye(3)
-    zero = jnp.zeros((3, 3))
-    of_motion = jnp.block([[identity, zero, zero], [-skew(lever), identity, identity * late_s]])
-    of_extrinsics = jnp.block([[world_from_imu, zero], [zero, world_from_imu]])
-    of_others = jnp.zeros((6, at.NAVIGATION.stop - at.MOTION.stop))
-    return CameraPose(
-        world_from_camera=world_from_camera,
-        position=navigation.position + navigation.velocity * late_s + lever,
-        twist=(twist @ world_from_camera).ravel(),
-        jacobian=jnp.hstack([of_motion, of_others, of_extrinsics, twist.reshape(6, 1), jnp.zeros((6, 1))]),
-    )
+def present_rate(imu: ImuInterval) -> Array:
+    """The gyro's reading at the interval's end."""
+    return jnp.mean(imu.gyro[-_RATE_STEPS:], axis=0)

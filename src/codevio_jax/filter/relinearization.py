@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from codevio_jax.filter import fast_band, noise_states, scale
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.kalman import Belief
 from codevio_jax.filter.state import FilterState, ScaleTrend
+from codevio_jax.filter.updating import Update
+from codevio_jax.geometry.linear_algebra import whitener
 
 _MAX_STRETCH = 0.3  # from one relinearisation, which is linear and so could take away more than all of the world
 _EMPTY_SLOT_VARIANCE = 1e-14
@@ -37,8 +37,9 @@ class _Change(NamedTuple):
 
 
 @jax.named_scope("relinearize")
-def keep_scale_open(state: FilterState, belief: Belief, config: FilterConfig) -> tuple[FilterState, Belief]:
-    """Between a kept image's update and its correction. `state` still has the prior's covariance."""
+def keep_scale_open(update: Update, config: FilterConfig) -> Update:
+    """The last of a kept image's models. Its measurement is the accelerometer's, whose prior it moves."""
+    state, belief = update.state, update.belief
     columns = state.layout.accel_noise_columns
     window = state.clones.accel
     axis = scale.LongAxis.of(state, belief.covariance)
@@ -60,7 +61,8 @@ def keep_scale_open(state: FilterState, belief: Belief, config: FilterConfig) ->
     covariance = scale.carry(covariance, axis, jnp.zeros_like(error).at[columns].set(moved))
     # `kalman.correct` adds the whole error, which leaves the shift's share for the next update.
     window = window._replace(pending=-belief.error[columns], trend=trend)
-    return state._replace(clones=state.clones._replace(accel=window)), Belief(error, covariance)
+    state = state._replace(clones=state.clones._replace(accel=window))
+    return update._replace(state=state, belief=Belief(error, covariance))
 
 
 def _relinearize(state: FilterState, belief: Belief, axis: scale.LongAxis, moved: Array) -> _Change:
@@ -73,7 +75,8 @@ def _relinearize(state: FilterState, belief: Belief, axis: scale.LongAxis, moved
     window = state.clones.accel
     # By way of `moved`, this factorisation waits for the update's: two at once can deadlock under `vmap`.
     prior = window.prior + _EMPTY_SLOT_VARIANCE * (1 + moved @ moved) * jnp.eye(len(moved))
-    weighted = cho_solve((lax.linalg.cholesky(prior, symmetrize_input=False), True), moved)
+    whitening = whitener(prior)
+    weighted = (whitening @ moved) @ whitening
     gradient = weighted @ (window.noise + belief.error[columns])
 
     cross = jnp.stack([axis.cross, weighted @ belief.covariance[columns]])

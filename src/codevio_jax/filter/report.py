@@ -1,6 +1,5 @@
 """What one step tells the outside."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,17 +9,44 @@ from jaxtyping import Array, Bool, Float, Int
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.noise_states import NoiseEvidence
 from codevio_jax.filter.scale import stretch_reading
-from codevio_jax.filter.sighting import point_in_world
-from codevio_jax.filter.state import FilterState, Navigation, Rig
+from codevio_jax.filter.state import FilterState
+from codevio_jax.filter.window import viewpoints
 from codevio_jax.geometry.lenses import AnyArray
+from codevio_jax.geometry.linear_algebra import root
+from codevio_jax.models.imu import Navigation
+from codevio_jax.models.reprojection import point_in_world
+from codevio_jax.models.rig import Rig
 
 
-class Points(NamedTuple):
+class WorldPoints(NamedTuple):
     ids: Int[AnyArray, " points"]
     """Of their tracks; -1 in an empty slot."""
     in_world: Float[AnyArray, "points 3"]
     depth_sigma: Float[AnyArray, " points"]
     """As a share of the depth."""
+    track: Int[AnyArray, " points"]
+    """The slot of each one's track."""
+
+
+class AnchoredPoints(NamedTuple):
+    """Points as the filter holds them."""
+
+    points: Float[Array, "points 3"]
+    anchor: Int[Array, " points"]
+    track: Int[Array, " points"]
+    depth_sigma: Float[Array, " points"]
+    is_real: Bool[Array, " points"]
+
+
+class Tally(NamedTuple):
+    """`UpdateReport` while the update is made."""
+
+    accepted: Int[Array, ""]
+    refused: Int[Array, ""]
+    still: Bool[Array, ""]
+    imu_noise: NoiseEvidence
+    passes: Int[Array, ""]
+    log_likelihood: Float[Array, ""]
 
 
 class UpdateReport(NamedTuple):
@@ -29,11 +55,13 @@ class UpdateReport(NamedTuple):
     """Landmarks and features that passed their gate, and that did not."""
     still: Bool[AnyArray, ""]
     """Whether a zero-velocity update was applied."""
-    marginalized: Points
+    marginalized: WorldPoints
     """The MSCKF features that were used."""
     imu_noise: NoiseEvidence
     passes: Int[AnyArray, ""]
     """How often the update was linearised."""
+    log_likelihood: Float[AnyArray, ""]
+    """Of the innovations, the refused ones included."""
 
 
 class CodeReport(NamedTuple):
@@ -53,7 +81,7 @@ class StepReport(NamedTuple):
     clone: Int[AnyArray, ""]
     """This image's slot in the window."""
     world_from_cameras: Float[AnyArray, "clones 3 4"]
-    landmarks: Points
+    landmarks: WorldPoints
     codes: CodeReport
     noise_factor: Float[AnyArray, ""]
     update: UpdateReport
@@ -63,31 +91,36 @@ class StepReport(NamedTuple):
     """At this image, in rad / s about the camera's axes."""
 
 
-def anchored_points(
-    state: FilterState, points: Array, anchors: Array, tracks: Array, sigma: Array, real: Array
-) -> Points:
-    in_world = jax.vmap(partial(point_in_world, state.clones))(points, anchors)
-    ids = jnp.where(real, state.tracks.ids[tracks], -1)
-    return Points(ids, jnp.where(real[:, None], in_world, 0.0), jnp.where(real, sigma, 0.0))
-
-
-def report(state: FilterState, update: UpdateReport) -> StepReport:
-    clones = state.clones
-    landmarks = state.landmarks
+def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> StepReport:
+    cameras = viewpoints(state).pose
+    held = state.landmarks
     block = state.layout.landmarks
     inverse_depths = block.indices(jnp.arange(block.count))[:, 2]
-    sigma = jnp.sqrt(state.covariance[inverse_depths, inverse_depths]) / landmarks.points[:, 2]
-    reading = stretch_reading(state, state.covariance)
+    sigma = root(state.covariance[inverse_depths, inverse_depths]) / held.points[:, 2]
+    columns = state.layout.landmark_columns
+    reading = stretch_reading(state, state.covariance)[columns]
     return StepReport(
-        state.navigation,
-        state.covariance[at.NAVIGATION, at.NAVIGATION],
-        state.rig,
-        clones.newest,
-        jnp.concatenate([clones.world_from_camera, clones.position[..., None]], axis=-1),
-        anchored_points(state, landmarks.points, landmarks.anchor, landmarks.track, sigma, landmarks.active),
-        CodeReport(state.codes.active, state.codes.clone, state.codes.values),
-        state.noise_factor,
-        update,
-        jnp.sqrt(reading @ state.covariance @ reading),
-        clones.twist[clones.newest, :3],
+        navigation=state.navigation,
+        covariance=state.covariance[at.NAVIGATION, at.NAVIGATION],
+        rig=state.rig,
+        clone=state.clones.newest,
+        world_from_cameras=jnp.concatenate([cameras.rotation, cameras.position[..., None]], axis=-1),
+        landmarks=_in_world(state, AnchoredPoints(held.points, held.anchor, held.track, sigma, held.active)),
+        codes=CodeReport(state.codes.active, state.codes.clone, state.codes.values),
+        noise_factor=state.noise_factor,
+        update=UpdateReport(marginalized=_in_world(state, marginalized), **tally._asdict()),
+        scale_sigma=root(reading @ state.covariance[columns, columns] @ reading),
+        turn_rate=cameras.twist[state.clones.newest, :3],
+    )
+
+
+def _in_world(state: FilterState, anchored: AnchoredPoints) -> WorldPoints:
+    is_real = anchored.is_real
+    points = jnp.where(is_real[:, None], anchored.points, 1.0)
+    in_world = jax.vmap(point_in_world)(points, viewpoints(state).at(anchored.anchor).pose)
+    return WorldPoints(
+        ids=jnp.where(is_real, state.tracks.ids[anchored.track], -1),
+        in_world=jnp.where(is_real[:, None], in_world, 0.0),
+        depth_sigma=jnp.where(is_real, anchored.depth_sigma, 0.0),
+        track=anchored.track,
     )

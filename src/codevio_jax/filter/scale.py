@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.state import FilterState
+from codevio_jax.filter.window import viewpoints
+from codevio_jax.geometry.linear_algebra import root
+from codevio_jax.geometry.rotations import rotate
 
 _LANDMARK_WORTH_M = 0.1  # a landmark tells the stretch as well as a clone this far from the window's middle
 _MIN_STRETCH = -0.7
@@ -52,33 +55,36 @@ def carry(covariance: Array, axis: LongAxis, moved: Array) -> Array:
 
 
 def stretch(state: FilterState) -> Array:
-    """s: the error state of a unit change in log scale."""
-    navigation = jnp.zeros(at.RIG.stop).at[at.POSITION].set(state.navigation.position)
-    navigation = navigation.at[at.VELOCITY].set(state.navigation.velocity)
-    return _whole(state, navigation, state.clones.position, -state.landmarks.points[:, 2])
+    """s: the error state of a unit change in log scale. Each clone moves as its camera must."""
+    layout = state.layout
+    clones = jnp.pad(viewpoints(state).pose.position, ((0, 0), (3, 0)))
+    landmarks = jnp.pad(-state.landmarks.points[:, 2:], ((0, 0), (2, 0)))
+    whole = layout.join(layout.all, clones=clones.ravel(), landmarks=landmarks.ravel())
+    return whole.at[at.TRANSLATION].set(jnp.concatenate([state.navigation.position, state.navigation.velocity]))
 
 
 def stretch_reading(state: FilterState, covariance: Array, least_spread: float = 1e-3) -> Array:
-    """a: the least-squares stretch of the window and the landmarks. It is blind to shifts and turns.
+    """a: the least-squares stretch of the window's cameras and the landmarks. It is blind to shifts and turns.
 
     a' s must be 1 exactly, or `carry` leaves a part of its correction undone, which the next image then measures.
     """
+    layout = state.layout
+    cameras = viewpoints(state)
     in_use = (state.clones.time_s > 0)[:, None]
-    middle = jnp.sum(state.clones.first_position * in_use, axis=0, keepdims=True) / jnp.maximum(in_use.sum(), 1)
-    spread = (state.clones.first_position - middle) * in_use / _LANDMARK_WORTH_M
+    middle = jnp.sum(cameras.pose.position * in_use, axis=0, keepdims=True) / jnp.maximum(in_use.sum(), 1)
+    of_cameras = (cameras.pose.position - middle) * in_use / _LANDMARK_WORTH_M**2
+    of_lever_arm = rotate(cameras.world_from_imu.swapaxes(1, 2), of_cameras).sum(0)
     active = state.landmarks.active
     inverse_depths = jnp.where(active, state.landmarks.points[:, 2], 1.0)
-    variances = state.layout.landmarks.of(jnp.diag(covariance))[:, 2]
+    variances = layout.landmarks.of(jnp.diag(covariance))[:, 2]
     weights = jnp.where(active, 1 / (1 + variances / (_VAGUE_DEPTH_SIGMA * inverse_depths) ** 2), 0.0)
-    reading = _whole(state, jnp.zeros(at.RIG.stop), spread / _LANDMARK_WORTH_M, -weights / inverse_depths)
+    reading = layout.join(
+        layout.all,
+        extrinsics=jnp.pad(of_lever_arm, (3, 6 * layout.extrinsics.count - 6)),
+        clones=jnp.hstack([jnp.cross(cameras.lever, of_cameras), of_cameras]).ravel(),
+        landmarks=jnp.pad((-weights / inverse_depths)[:, None], ((0, 0), (2, 0))).ravel(),
+    )
     # Only a window that is shorter than its own error, as at rest, has no scale to speak of.
-    sigma = jnp.sqrt(jnp.maximum(reading @ covariance @ reading, 0.0))
+    columns = layout.landmark_columns
+    sigma = root(reading[columns] @ covariance[columns, columns] @ reading[columns])
     return reading / jnp.maximum(reading @ stretch(state), jnp.maximum(sigma, least_spread))
-
-
-def _whole(state: FilterState, rig: Array, positions: Array, inverse_depths: Array) -> Array:
-    clones = jnp.pad(positions, ((0, 0), (3, 0)))
-    landmarks = jnp.pad(inverse_depths[:, None], ((0, 0), (2, 0)))
-    layout = state.layout
-    rig = jnp.pad(rig, (0, layout.lens.start - len(rig)))
-    return jnp.concatenate([rig, layout.join(layout.depth_columns, clones=clones.ravel(), landmarks=landmarks.ravel())])

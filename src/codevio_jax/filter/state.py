@@ -4,7 +4,6 @@ Marginalising a slot only clears its mask. Nothing measures a free slot, and wha
 rows of the covariance.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -16,29 +15,13 @@ from codevio_jax.filter import fast_band
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.layout import Layout
-from codevio_jax.geometry.lenses import AnyArray, LensModel
+from codevio_jax.geometry.lenses import AnyArray
 from codevio_jax.models.imu import FirstEstimates, Navigation
+from codevio_jax.models.reprojection import Pose
+from codevio_jax.models.rig import Rig, rig_of
 
+_NONE = np.zeros(0)
 _FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Rig:
-    """The calibration that the filter refines."""
-
-    imu_from_camera: Float[AnyArray, "3 3"]
-    camera_in_imu: Float[AnyArray, "3"]
-    time_offset_s: Float[AnyArray, ""]
-    lens: Float[AnyArray, " lens"]
-    """The camera's intrinsics, then its readout time in seconds."""
-    shutter_slope: Float[AnyArray, "2"]
-    """As `Calibration.shutter_slope`."""
-    model: LensModel = field(metadata={"static": True})
-    clock_drift: Float[AnyArray, ""] = field(default_factory=lambda: np.zeros(()))
-    """Seconds by which the time offset grows in a second."""
-    gyro_gain: Float[AnyArray, "3 3"] = field(default_factory=lambda: np.zeros((3, 3)))
-    """The true rate is `(I + gyro_gain) @ reading - gyro_bias`."""
 
 
 class ScaleTrend(NamedTuple):
@@ -66,16 +49,20 @@ class AccelWindow(NamedTuple):
 
 
 class Clones(NamedTuple):
-    """A ring of camera poses. The slot after `newest` holds the oldest."""
+    """A ring of the IMU's poses at images. The slot after `newest` holds the oldest."""
 
-    world_from_camera: Float[AnyArray, "clones 3 3"]
+    world_from_imu: Float[AnyArray, "clones 3 3"]
     position: Float[AnyArray, "clones 3"]
     first_position: Float[AnyArray, "clones 3"]
     twist: Float[AnyArray, "clones 6"]
-    """Angular and linear velocity in the camera's axes, for the rolling shutter."""
+    """Angular and linear velocity in the IMU's axes, for the rolling shutter."""
     time_s: Float[AnyArray, " clones"]
     newest: Int[AnyArray, ""]
     accel: AccelWindow
+
+    @property
+    def poses(self) -> Pose:
+        return Pose(self.world_from_imu, self.position, self.twist)
 
     @property
     def last_kept(self) -> Array:
@@ -90,13 +77,15 @@ class TrackTable(NamedTuple):
     """Observations that no update has used yet."""
 
     ids: Int[AnyArray, " tracks"]
-    pixels: Float[AnyArray, "tracks clones 2"]
+    pixels: Float[AnyArray, "tracks clones cameras 2"]
     seen: Bool[AnyArray, "tracks clones"]
+    found: Bool[AnyArray, "tracks clones cameras"]
+    """Which of the cameras have a pixel, if it was `seen`."""
 
 
 class Landmarks(NamedTuple):
     points: Float[AnyArray, "landmarks 3"]
-    """x/z, y/z and 1/z in the anchor's camera."""
+    """x/z, y/z and 1/z in camera 0 of the anchor."""
     anchor: Int[AnyArray, " landmarks"]
     track: Int[AnyArray, " landmarks"]
     active: Bool[AnyArray, " landmarks"]
@@ -130,11 +119,21 @@ class FilterState(NamedTuple):
     covariance: Float[AnyArray, "states states"]
     noise_factor: Float[AnyArray, ""]
     """How many times noisier than configured the tracks have lately been."""
+    own_states: Float[AnyArray, " own"] = _NONE
+    """Those of users' own measurements."""
 
     @property
     def layout(self) -> Layout:
-        sizes = self.rig.lens.shape[-1], self.clones.time_s.shape[-1], self.landmarks.active.shape[-1]
-        return Layout.of_sizes(*sizes, *self.codes.values.shape[-2:])
+        codes, code_width = self.codes.values.shape[-2:]
+        return Layout.of_sizes(
+            own=self.own_states.shape[-1],
+            cameras=len(self.rig.cameras),
+            lens=self.rig.lens.shape[-1],
+            clones=self.clones.time_s.shape[-1],
+            landmarks=self.landmarks.active.shape[-1],
+            codes=codes,
+            code_width=code_width,
+        )
 
 
 def initial_state(
@@ -149,36 +148,45 @@ def initial_state(
 
     `covariance` is 16 x 16, of the errors of `navigation` in the order of its fields.
     """
-    rig = rig_of(calibration)
-    layout = Layout.of_sizes(len(rig.lens), config.clones, config.landmarks, codes, code_size + 1)
-    whole = np.diag(_calibration_sigmas(layout, config) ** 2)
-    whole[at.NAVIGATION, at.NAVIGATION] = covariance
-    whole[at.FAST_GAIN, at.FAST_GAIN] = fast_band.GAIN_SIGMA**2
     navigation = jax.tree.map(lambda value: np.array(value, float), navigation)
+    return starting_state(rig_of(calibration), navigation, np.array(covariance, float), config, codes, code_size)
+
+
+def starting_state(
+    rig: Rig,
+    navigation: Navigation,
+    covariance: AnyArray,
+    config: FilterConfig,
+    codes: int,
+    code_size: int,
+    own_states: AnyArray = _NONE,
+    own_sigmas: AnyArray = _NONE,
+) -> FilterState:
+    """As `initial_state`, for any rig. The arithmetic is NumPy's or JAX's, as `covariance` is."""
+    xp = covariance.__array_namespace__()
+    cameras = len(rig.cameras)
+    layout = Layout.of_sizes(
+        own=len(own_states),
+        cameras=cameras,
+        lens=len(rig.lens),
+        clones=config.clones,
+        landmarks=config.landmarks,
+        codes=codes,
+        code_width=code_size + 1,
+    )
+    sigmas = _calibration_sigmas(layout, config) + xp.pad(own_sigmas, (layout.own.start, layout.size - layout.own.stop))
     return FilterState(
         time_s=np.zeros(()),
         navigation=navigation,
         first=FirstEstimates(navigation.position.copy(), navigation.velocity.copy()),
         rig=rig,
         clones=_no_clones(layout),
-        tracks=_no_tracks(config.tracks, config.clones),
+        tracks=_no_tracks(config.tracks, config.clones, cameras),
         landmarks=_no_landmarks(config.landmarks),
         codes=_no_codes(codes, config.tracks, layout.codes.width),
-        covariance=whole,
-        noise_factor=np.array(min(_FIRST_NOISE_FACTOR, config.max_noise_factor), float),
-    )
-
-
-def rig_of(calibration: Calibration) -> Rig:
-    camera = calibration.camera
-    imu_from_camera = np.asarray(calibration.imu_from_camera, float)
-    return Rig(
-        imu_from_camera=imu_from_camera[:3, :3].copy(),
-        camera_in_imu=imu_from_camera[:3, 3].copy(),
-        time_offset_s=np.float64(calibration.time_offset_s),
-        lens=np.array([*camera.intrinsics, calibration.readout_s or 0.0]),
-        shutter_slope=calibration.shutter_slope(),
-        model=camera.model,
+        covariance=xp.diag(sigmas**2) + xp.pad(covariance, (0, layout.size - len(covariance))),
+        noise_factor=xp.asarray(xp.minimum(_FIRST_NOISE_FACTOR, config.max_noise_factor), dtype=float),
+        own_states=own_states,
     )
 
 
@@ -186,7 +194,7 @@ def _no_clones(layout: Layout) -> Clones:
     count = layout.clones.count
     noises = layout.accel_noise_columns.stop - layout.accel_noise_columns.start
     return Clones(
-        world_from_camera=np.tile(np.eye(3), (count, 1, 1)),
+        world_from_imu=np.tile(np.eye(3), (count, 1, 1)),
         position=np.zeros((count, 3)),
         first_position=np.zeros((count, 3)),
         twist=np.zeros((count, 6)),
@@ -203,11 +211,12 @@ def _no_clones(layout: Layout) -> Clones:
     )
 
 
-def _no_tracks(count: int, clones: int) -> TrackTable:
+def _no_tracks(count: int, clones: int, cameras: int) -> TrackTable:
     return TrackTable(
         ids=np.full(count, -1, np.int32),
-        pixels=np.zeros((count, clones, 2)),
+        pixels=np.zeros((count, clones, cameras, 2)),
         seen=np.zeros((count, clones), bool),
+        found=np.zeros((count, clones, cameras), bool),
     )
 
 
@@ -233,15 +242,19 @@ def _no_codes(count: int, tracks: int, width: int) -> Codes:
     )
 
 
-def _calibration_sigmas(layout: Layout, config: FilterConfig) -> np.ndarray:
-    sigmas = np.zeros(layout.size)
-    sigmas[at.EXTRINSIC_ROTATION] = config.extrinsic_sigma_rad
-    sigmas[at.EXTRINSIC_POSITION] = config.extrinsic_sigma_m
-    sigmas[at.TIME_OFFSET] = config.time_offset_sigma_s
-    sigmas[at.CLOCK_DRIFT] = config.clock_drift_sigma
-    sigmas[at.GYRO_GAIN] = config.gyro_gain_sigma
-    lens = sigmas[layout.lens.all]
-    lens[at.PINHOLE] = config.pinhole_sigma_px
-    lens[at.REFINED_DISTORTION] = config.distortion_sigma
-    lens[at.READOUT] = config.readout_sigma_s
-    return sigmas * config.online_calibration
+def _calibration_sigmas(layout: Layout, config: FilterConfig) -> AnyArray:
+    """Over the whole state. A sum of masks, since the settings may be traced."""
+    states = np.arange(layout.size)
+    extrinsics, lenses = layout.extrinsics.of(states), layout.lenses.of(states)
+    priors = [
+        (extrinsics[:, :3], config.extrinsic_sigma_rad),
+        (extrinsics[:, 3:], config.extrinsic_sigma_m),
+        (states[at.TIME_OFFSET], config.time_offset_sigma_s),
+        (states[at.CLOCK_DRIFT], config.clock_drift_sigma),
+        (states[at.GYRO_GAIN], config.gyro_gain_sigma),
+        (lenses[:, at.PINHOLE], config.pinhole_sigma_px),
+        (lenses[:, at.REFINED_DISTORTION], config.distortion_sigma),
+        (lenses[:, at.READOUT], config.readout_sigma_s),
+    ]
+    sigmas = sum(sigma * np.isin(states, places) for places, sigma in priors)
+    return config.online_calibration * sigmas + fast_band.GAIN_SIGMA * (states == at.FAST_GAIN)

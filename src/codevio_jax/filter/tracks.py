@@ -5,34 +5,36 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.frame import Tracks
-from codevio_jax.filter.state import FilterState, TrackTable
+from codevio_jax.filter.frame import Observations
+from codevio_jax.filter.state import FilterState
 
 MIN_VIEWS = 3  # two would leave a single row, too few to tell a bad track
 _CROWDED_PX = 100.0  # further than this from every landmark, a candidate is as welcome as it gets
 
 
-def record_tracks(state: FilterState, tracks: Tracks) -> FilterState:
-    """Note where the known tracks are in the newest image. A landmark whose track has ended leaves."""
+def record_tracks(state: FilterState, observed: Observations) -> FilterState:
+    """Note where the known tracks are in the newest images. A landmark whose track has ended leaves."""
     table = state.tracks
     newest = state.clones.newest
     landmarks = state.landmarks
-    alive = (tracks.ids == table.ids) & (tracks.ids >= 0)
-    pixels = table.pixels.at[:, newest].set(jnp.where(tracks.ids[:, None] >= 0, tracks.pixels, 0.0))
-    return state._replace(
-        tracks=table._replace(pixels=pixels, seen=table.seen.at[:, newest].set(alive)),
-        landmarks=landmarks._replace(active=landmarks.active & alive[landmarks.track]),
+    found = jnp.isfinite(observed.pixels).all(-1) & (observed.ids >= 0)[:, None]
+    alive = (observed.ids == table.ids) & found[:, 0]
+    table = table._replace(
+        pixels=table.pixels.at[:, newest].set(jnp.where(found[..., None], observed.pixels, 0.0)),
+        seen=table.seen.at[:, newest].set(alive),
+        found=table.found.at[:, newest].set(found),
     )
+    return state._replace(tracks=table, landmarks=landmarks._replace(active=landmarks.active & alive[landmarks.track]))
 
 
-def start_tracks(state: FilterState, tracks: Tracks) -> FilterState:
+def start_tracks(state: FilterState, ids: Int[Array, " tracks"]) -> FilterState:
     """Give the slots of ended tracks, which have had their update by now, to the new ones."""
     table = state.tracks
-    changed = tracks.ids != table.ids
-    first_view = (tracks.ids >= 0)[:, None] & (jnp.arange(table.seen.shape[1]) == state.clones.newest)[None]
+    changed = ids != table.ids
+    first_view = table.found[..., 0] & (jnp.arange(table.seen.shape[1]) == state.clones.newest)[None]
     seen = jnp.where(changed[:, None], first_view, table.seen)
     codes = state.codes._replace(unused=state.codes.unused & ~changed[None])
-    return state._replace(tracks=TrackTable(tracks.ids.astype(table.ids.dtype), table.pixels, seen), codes=codes)
+    return state._replace(tracks=table._replace(ids=ids.astype(table.ids.dtype), seen=seen), codes=codes)
 
 
 def forget_views(state: FilterState, tracks: Bool[Array, " tracks"]) -> FilterState:
@@ -58,7 +60,7 @@ def is_due(state: FilterState) -> Bool[Array, " tracks"]:
 def landmark_merit(state: FilterState, config: FilterConfig) -> Array:
     """Positive for tracks that could become landmarks: higher for long ones, far from the present landmarks."""
     views = state.tracks.seen.sum(1)
-    pixels = state.tracks.pixels[:, state.clones.newest]
+    pixels = state.tracks.pixels[:, state.clones.newest, 0]
     x, y = (along[state.landmarks.track, None] - along[None] for along in pixels.T)
     nearest_px2 = jnp.min(x * x + y * y, axis=0, initial=_CROWDED_PX**2, where=state.landmarks.active[:, None])
     room = jnp.sqrt(nearest_px2) / _CROWDED_PX

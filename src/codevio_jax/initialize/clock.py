@@ -15,11 +15,11 @@ _EVIDENCE_TO_MOVE, _EVIDENCE_TO_SETTLE = 2.5, 8.0
 _FILTER_REACH_S = 0.012  # the filter closes a smaller gap by itself
 _PERIOD_S = 0.19
 _MAX_RESIDUAL_RAD = 0.004
-_FOLLOWING_STEP_S = 0.004
+_MAX_LAG_S = 0.018  # within `estimator.clock.MARGIN_S`
 
 
 class Clock:
-    """The one owner of the offset that is in use: an image stamped t is taken to be from t + `offset_s`."""
+    """The host's offset: an image stamped t is from about t + `offset_s`. The estimator follows the rest."""
 
     def __init__(self, stated: Calibration, reach_s: float) -> None:
         self._stated = stated
@@ -61,12 +61,11 @@ class Clock:
         self._is_settled = search.sharpness > _EVIDENCE_TO_SETTLE
         is_other = abs(search.best_s - self._offset_s) > _FILTER_REACH_S
         if is_other and search.evidence_against(self._offset_s) > _EVIDENCE_TO_MOVE:
-            self._offset_s = search.best_s
+            self._offset_s = round(search.best_s, 3)
             return True
         return False
 
-    def follow(self, estimate_s: float) -> None:
-        """The filter's estimate, in steps, so that a rig whose clocks agree keeps its images' own stamps."""
-        gap_s = estimate_s - self._offset_s
-        if abs(gap_s) > _FOLLOWING_STEP_S:
-            self._offset_s += float(np.sign(gap_s)) * _FOLLOWING_STEP_S
+    def follow(self, followed_s: float) -> None:
+        """Only from afar, so that the estimator's inputs hardly depend on its results."""
+        if abs(followed_s - self._offset_s) > _MAX_LAG_S:
+            self._offset_s = followed_s

@@ -76,14 +76,14 @@ class Starter:
         self._tried_s = now.time_s
         return Replay(self._start_moving(window).ending_at(ending_at), window)
 
-    def rewind(self, window: Sequence[TrackedImage], first: StepReport, ending_at: np.ndarray | None) -> Replay | None:
+    def rewind(
+        self, window: Sequence[TrackedImage], first: StepReport, gyro_bias: np.ndarray, ending_at: np.ndarray | None
+    ) -> Replay | None:
         """From rest the time offset shows only once the rig moves. If `window` shows another, it is to be run again.
 
         `first` is the filter's report at its first image.
         """
         old_offset_s = self._clock.offset_s
-        # The oldest bias, since a filter with the wrong offset spoils its later ones.
-        gyro_bias = np.asarray(first.navigation.gyro_bias)
         if not self._clock.search([image.view for image in window], self._imu, gyro_bias, _KNOWN_BIAS_SIGMA):
             return None
         later_s = self._clock.offset_s - old_offset_s

@@ -46,8 +46,17 @@ class DepthCamera:
 
     def sources(self, exposure: Exposure) -> np.ndarray:
         """(height, width, 2): where each of these pixels lies in the image."""
+        return _at_pixels(self._cell_sources(exposure))
+
+    def as_seen_through(self, lens: Camera, exposure: Exposure) -> np.ndarray:
+        """(height, width, 2): where each of these pixels lands if the image is undistorted by `lens` alone."""
+        rays = lens.unproject(self._cell_sources(exposure))
+        rays = np.where(np.isfinite(rays), rays, self._cell_rays)
+        return _at_pixels(self.locate(rays.reshape(-1, 3))[0].reshape(*rays.shape[:2], 2))
+
+    def _cell_sources(self, exposure: Exposure) -> np.ndarray:
         at_cells = exposure.lens.project(self._cell_rays)
-        return _at_pixels(exposure.lens.project(self._cell_rays - _shutter_sweep(exposure, self._cell_rays, at_cells)))
+        return exposure.lens.project(self._cell_rays - _shutter_sweep(exposure, self._cell_rays, at_cells))
 
     def difference_px(self, lens: Camera, other: Camera) -> float:
         """How far apart two lenses put this camera's rays, on average."""
@@ -57,11 +66,6 @@ class DepthCamera:
     def undistort(self, image: np.ndarray, sources: np.ndarray) -> np.ndarray:
         smooth = cv2.GaussianBlur(image, (3, 3), self._blur_px)
         return cv2.remap(smooth, sources, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
-
-    def locate_tracks(self, pixels: np.ndarray, exposure: Exposure) -> tuple[np.ndarray, np.ndarray]:
-        """`locate`, for pixels (N, 2) of the image."""
-        rays = np.nan_to_num(exposure.lens.unproject(pixels))
-        return self.locate(rays + _shutter_sweep(exposure, rays, pixels))
 
     def locate(self, in_camera: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pixels of points or bearings (N, 3), and which of them lie in the map."""
@@ -86,7 +90,7 @@ def _at_pixels(at_cells: np.ndarray) -> np.ndarray:
 
 
 def _shutter_sweep(exposure: Exposure, rays: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The turning part of `filter.sighting.shutter_pixel`. The rest needs depth, and differs little among images."""
+    """The turning part of `reprojection.shutter_pixel`. The rest needs depth, and differs little among images."""
     shares = pixels @ shutter_slope(exposure.lens, exposure.reads_columns)
     return (shares[..., None] - 0.5) * np.cross(exposure.turn_in_readout, rays)
 

@@ -39,10 +39,15 @@ class UprightView:
         corner, size = self._corner_and_size()
         return (centred + 0.5) * size - 0.5 + corner
 
-    def in_depth_camera(self, plane: np.ndarray) -> np.ndarray:
-        """One of the network's maps."""
-        (left, top), (width, height) = self._corner_and_size()
-        return cv2.resize(np.rot90(plane[top : top + height, left : left + width], -self.turns), self.size)
+    def affine(self) -> np.ndarray:
+        """`pixels` as a 2 x 3 matrix."""
+        origin, *steps = self.pixels(np.eye(3, 2, -1))
+        return np.column_stack([*(step - origin for step in steps), origin])
+
+    def sample(self, plane: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """One of the network's maps, at pixels (height, width, 2) of the depth camera."""
+        places = cv2.transform(pixels, self.affine())
+        return cv2.remap(plane, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
 
     def _corner_and_size(self) -> tuple[list[int], list[int]]:
         """Of the image within the network's view."""

@@ -11,19 +11,23 @@ import jax
 import numpy as np
 
 from codevio_jax.calibration import Calibration
+from codevio_jax.depth import Network, load_network
+from codevio_jax.depth.decoder import Decoder
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap
+from codevio_jax.estimator.keyframes import KeyframeImage, for_filter, no_keyframe, shot_of
 from codevio_jax.filter import FilterConfig, Keyframe, StepReport
 from codevio_jax.filter import layout as at
 from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.keyframes.config import DepthConfig
 from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
-from codevio_jax.keyframes.maps import Answer, Learned, MapMaker, Question
+from codevio_jax.keyframes.maps import CodeEstimate, MapMaker, NetworkInput, Prediction, predict
 from codevio_jax.keyframes.neighbours import Neighbour
 from codevio_jax.keyframes.pictures import Picture
-from codevio_jax.keyframes.sparse import SparsePoints
-from codevio_jax.keyframes.upright import UprightView, upright_turns
+from codevio_jax.keyframes.points import CompiledPoints, network_view
+from codevio_jax.keyframes.upright import upright_turns
+from codevio_jax.runtime.compiled_network import CompiledNetwork
 from codevio_jax.runtime.schedule import NETWORK_DELAY, REFINEMENT_DELAY, Background
 from codevio_jax.sensors.images import Image
 
@@ -42,8 +46,8 @@ class _Kept(NamedTuple):
 class _Open:
     """A keyframe in the window."""
 
-    question: Question
-    answer: Callable[[], Answer]
+    given: NetworkInput
+    prediction: Callable[[], Prediction]
     """Waits for the network."""
     earlier: list[Neighbour] = field(default_factory=list)
     """The images that have left the window before it, each with the last relative pose that the filter gave."""
@@ -52,36 +56,41 @@ class _Open:
 class KeyframeWindow:
     """The keyframes whose clones are in the filter's window."""
 
-    def __init__(self, calibration: Calibration, config: DepthConfig, sizes: FilterConfig, device: jax.Device) -> None:
+    def __init__(
+        self,
+        calibration: Calibration,
+        config: DepthConfig,
+        sizes: FilterConfig,
+        network: Network | Decoder | None,
+        device: jax.Device,
+        *,
+        gives_maps: bool,
+    ) -> None:
+        self.network = load_network(config.weights or None, device=device) if network is None else network
         self._config = config
         self._clones = sizes.clones
         self._stated = calibration
         lens = calibration.camera
         self._depth_camera = DepthCamera(lens, calibration.mask)
+        self.view = network_view(calibration, self._depth_camera)
+        self._points = CompiledPoints(self.view, sizes, device)
+        self._network = CompiledNetwork(self.network, sizes.tracks, config.jacobian, device)
         blank = Image(stamp_ns=0, time_s=0.0, stamp_sigma_s=0.0, grey=np.zeros((lens.height, lens.width), np.uint8))
         example = Picture(blank, Exposure(lens, np.zeros(3)), self._depth_camera)
-        self._maps = MapMaker(config, sizes.tracks, example, device)
-        self._entering: Background[Answer] = Background("network", NETWORK_DELAY)
+        again = config.complete_again and config.sparse_input
+        self._maps = MapMaker(self._network, example, device, completes_again=again) if gives_maps else None
+        self._entering: Background[Prediction] = Background("network", NETWORK_DELAY)
         self._leaving: Background[DepthMap] = Background("refinement", REFINEMENT_DELAY)
         self._closed_s = -np.inf
         self._turns = 0
-        self.code_size = self._maps.code_size
-        updates_per_code = max(sizes.clones - 1 - NETWORK_DELAY, 1)  # It enters only after its own image's update.
-        self.code_slots = -(-updates_per_code // config.keyframe_interval)
-        self.no_keyframe = Keyframe(
-            present=np.False_,
-            clone=np.int32(0),
-            ids=np.zeros(sizes.tracks, np.int32),
-            log_depth=np.zeros(sizes.tracks),
-            jacobian=np.zeros((sizes.tracks, self.code_size)),
-            sigma=np.zeros(sizes.tracks),
-        )
+        self.code_size = self._network.code_size
+        self.no_keyframe = no_keyframe(sizes.tracks, self.code_size)
         self.clear()
 
     def clear(self) -> None:
         """Forget the keyframes and points of an earlier run of the filter."""
         self._lens = self._stated.camera
-        self._points = SparsePoints(self._depth_camera)
+        self._points.clear()
         self._kept: deque[_Kept] = deque()
         self._open: deque[_Open] = deque()
         self._entering.forget()
@@ -96,25 +105,27 @@ class KeyframeWindow:
         return list(self._leaving.take(all_of_them=True))
 
     def next_for_filter(self) -> Keyframe:
-        """What the next frame is to carry."""
-        answer = next(self._entering.take(), None)
-        return self.no_keyframe if answer is None else _for_filter(answer)
+        """What the next step is to be given."""
+        prediction = next(self._entering.take(), None)
+        if prediction is None:
+            return self.no_keyframe
+        given = prediction.given
+        return for_filter(given.clone, given.shot.ids, prediction.points.ids, *prediction.decoded.at_tracks())
 
-    def observe(self, tracked: TrackedImage, offset_s: float, report: StepReport) -> None:
-        """Take in one step's results."""
+    def observe(self, tracked: TrackedImage, offset_s: float, report: StepReport) -> Callable[[], KeyframeImage] | None:
+        """Take in one step's results. If its image becomes a keyframe, a function gives what the network is shown."""
         self._leaving.count_image()
-        self._gather_points(report, tracked.time_s)
         self._report = report
-        if tracked.view.keep:
-            self._keep(tracked, offset_s, report)
+        given = self._keep(tracked, offset_s, report) if tracked.view.keep else None
         if self._open:
             self._newest = self._open[-1], report
+        return None if given is None else lambda: given.shown
 
     def latest_depth(self) -> DepthMap | None:
-        if self._newest is None:
+        if self._newest is None or self._maps is None:
             return None
         keyframe, report = self._newest
-        return self._maps.as_updated(keyframe.answer(), self._learned(keyframe.question, report))
+        return self._maps.as_updated(keyframe.prediction(), self._code_estimate(keyframe.given, report))
 
     def take_depth_maps(self) -> list[DepthMap]:
         return list(self._leaving.take())
@@ -124,25 +135,21 @@ class KeyframeWindow:
             self._release_oldest(self._report)
         return list(self._leaving.take(all_of_them=True))
 
-    def _gather_points(self, report: StepReport, time_s: float) -> None:
-        """The landmarks and features that have just left the filter."""
-        position = _world_from_camera(report, int(report.clone))[:3, 3]
-        if self._report is not None:
-            before = self._report.landmarks
-            ended = ~(before.ids[:, None] == report.landmarks.ids).any(1)
-            self._points.add(before._replace(ids=np.where(ended, before.ids, -1)), position, time_s)
-        self._points.add(report.update.marginalized, position, time_s)
-
-    def _keep(self, tracked: TrackedImage, offset_s: float, report: StepReport) -> None:
+    def _keep(self, tracked: TrackedImage, offset_s: float, report: StepReport) -> NetworkInput | None:
         picture = Picture(tracked.image, self._exposure(report), self._depth_camera)
         self._kept.append(_Kept(int(report.clone), picture))
-        if len(self._kept) == self._clones:  # The next image takes its slot.
-            self._release_oldest(report)
         self._entering.count_image()
         self._kept_since += 1
-        last_s = self._open[-1].question.picture.image.time_s if self._open else self._closed_s
-        if self._kept_since >= self._config.keyframe_interval and tracked.time_s - last_s >= _MIN_PERIOD_S:
-            self._begin(tracked, picture, offset_s, report)
+        last_s = self._open[-1].given.picture.image.time_s if self._open else self._closed_s
+        is_keyframe = self._kept_since >= self._config.keyframe_interval and tracked.time_s - last_s >= _MIN_PERIOD_S
+        given = self._network_input(tracked, picture, offset_s, report) if is_keyframe else None
+        points = self._points.keep(report, given.shot if given and self._config.sparse_input else None)
+        if len(self._kept) == self._clones:  # The next image takes its slot.
+            self._release_oldest(report)
+        if given:
+            self._open.append(_Open(given, self._entering.put(partial(predict, self._network, given, points))))
+            self._kept_since = 0
+        return given
 
     def _exposure(self, report: StepReport) -> Exposure:
         with suppress(InputError):  # A filter that is about to be given up may hold what is no lens.
@@ -152,72 +159,54 @@ class KeyframeWindow:
         turn = report.rig.lens[at.READOUT] * np.asarray(report.turn_rate)
         return Exposure(self._lens, turn_in_readout=turn, reads_columns=self._stated.reads_columns)
 
-    def _begin(self, tracked: TrackedImage, picture: Picture, offset_s: float, report: StepReport) -> None:
-        view = tracked.view
+    def _network_input(
+        self, tracked: TrackedImage, picture: Picture, offset_s: float, report: StepReport
+    ) -> NetworkInput:
         clone = int(report.clone)
-        world_from_camera = _world_from_camera(report, clone)
-        pixels, inside = self._depth_camera.locate_tracks(view.pixels, picture.exposure)
-        points = self._points.for_new_keyframe(world_from_camera, view.ids, view.time_s)
-        self._turns = upright_turns(world_from_camera, otherwise=self._turns)
-        question = Question(
+        pixels, inside = self._depth_camera.locate(tracked.view.bearings)
+        self._turns = upright_turns(_world_from_camera(report, clone), otherwise=self._turns)
+        ids = np.where(inside, tracked.view.ids, -1).astype(np.int32)
+        return NetworkInput(
             picture=picture,
             clone=clone,
             imu_time_ns=tracked.image.imu_time_ns(offset_s),
-            view=UprightView(self._depth_camera.size, self._turns),
-            input_points=points if self._config.sparse_input else points.subset(slice(0)),
-            ids=np.where(inside, view.ids, -1),
-            pixels=pixels,
+            shot=shot_of(report, np.int32(self._turns), ids),
+            stated_lens=self._stated.camera,
+            track_pixels=pixels,
+            image_shape=self._network.image_shape,
         )
-        self._open.append(_Open(question, answer=self._entering.put(partial(self._maps.answer, question))))
-        self._kept_since = 0
 
     def _release_oldest(self, report: StepReport) -> None:
         oldest = self._kept.popleft()
-        if self._open and self._open[0].question.clone == oldest.clone:
+        if self._open and self._open[0].given.clone == oldest.clone:
             self._close(self._open.popleft(), report)
         for keyframe in self._open:
             keyframe.earlier.extend(_neighbours([oldest], keyframe, report))
 
     def _close(self, keyframe: _Open, report: StepReport) -> None:
-        candidates = [*keyframe.earlier, *_neighbours(self._kept, keyframe, report)]
-        learned = self._learned(keyframe.question, report)
-        maps = self._maps
-        self._leaving.put(lambda: maps.refined(keyframe.answer(), learned, candidates))
-        self._closed_s = keyframe.question.picture.image.time_s
+        self._closed_s = keyframe.given.picture.image.time_s
+        if maps := self._maps:
+            candidates = [*keyframe.earlier, *_neighbours(self._kept, keyframe, report)]
+            estimate = self._code_estimate(keyframe.given, report)
+            self._leaving.put(lambda: maps.refined(keyframe.prediction(), estimate, candidates))
 
-    def _learned(self, question: Question, report: StepReport) -> Learned:
-        world_from_camera = _world_from_camera(report, question.clone)
-        is_its_code = report.codes.active & (report.codes.clone == question.clone)
+    def _code_estimate(self, given: NetworkInput, report: StepReport) -> CodeEstimate:
+        is_its_code = report.codes.active & (report.codes.clone == given.clone)
         values = np.sum(report.codes.values[is_its_code], axis=0)  # zero if it has not reached the filter
-        now_at = _world_from_camera(report, int(report.clone))[:3, 3]
-        return Learned(
-            world_from_camera=world_from_camera,
+        shot = given.shot._replace(world_from_camera=report.world_from_cameras[given.clone])
+        return CodeEstimate(
+            world_from_camera=_world_from_camera(report, given.clone),
             code=values[at.CODE],
             log_scale=values[at.LOG_SCALE],
             scale_sigma=float(report.scale_sigma or 0.0),
-            points=self._points.for_leaving_keyframe(world_from_camera, question.ids, report.landmarks, now_at),
+            points=self._points.with_landmarks(report, shot),
         )
-
-
-def _for_filter(answer: Answer) -> Keyframe:
-    question = answer.question
-    at_tracks, jacobian = answer.decoded.at_tracks()
-    # A point in the network's input must not also correct its output.
-    is_input = np.isin(question.ids, question.input_points.ids)
-    return Keyframe(
-        present=np.True_,
-        clone=np.int32(question.clone),
-        ids=np.where(is_input, -1, question.ids),
-        log_depth=at_tracks.mean,
-        jacobian=jacobian,
-        sigma=at_tracks.sigma,
-    )
 
 
 def _neighbours(kept: Sequence[_Kept], keyframe: _Open, report: StepReport) -> list[Neighbour]:
     poses = report.world_from_cameras[[item.clone for item in kept]]
     from_keyframe = np.linalg.solve(
-        pose_matrix(poses[..., :3], poses[..., 3]), _world_from_camera(report, keyframe.question.clone)
+        pose_matrix(poses[..., :3], poses[..., 3]), _world_from_camera(report, keyframe.given.clone)
     )
     return [Neighbour(item.picture, pose) for item, pose in zip(kept, from_keyframe, strict=True)]
 

@@ -11,7 +11,7 @@ from codevio_jax.estimates import DepthMap
 from codevio_jax.mapping.blocks import SIDE, VOXEL_M, VOXELS, Blocks, voxel_m
 from codevio_jax.mapping.mesh import Mesh
 from codevio_jax.mapping.meshing import extract_mesh
-from codevio_jax.mapping.view import View, weight_of
+from codevio_jax.mapping.view import SurfaceView, weight_of
 
 _SCENE_KEYFRAMES = 15  # The scene's depth is the median of so many keyframes' medians.
 _NEAREST = 0.7  # of the scene's depth. What is nearer gets no finer voxels.
@@ -52,7 +52,7 @@ class DenseMap:
     def add(self, depth_map: DepthMap) -> None:
         if not np.isfinite(depth_map.world_from_camera).all():
             return
-        view = View.of(depth_map)
+        view = SurfaceView.of(depth_map)
         rows, columns = _samples(view)
         if not len(rows):
             return
@@ -66,7 +66,7 @@ class DenseMap:
         """The surfaces that can be trusted."""
         return extract_mesh(self._blocks)
 
-    def _fuse(self, view: View, addresses: np.ndarray, scene_depth_m: float) -> None:
+    def _fuse(self, view: SurfaceView, addresses: np.ndarray, scene_depth_m: float) -> None:
         blocks = self._blocks
         slots = blocks.allocate(addresses)
         blocks.scene_depth_m[slots] = np.maximum(blocks.scene_depth_m[slots], scene_depth_m)
@@ -80,13 +80,13 @@ class DenseMap:
             _integrate(blocks, view, seen.only(slice(start, start + _BLOCKS_AT_ONCE)))
 
 
-def _samples(view: View) -> np.ndarray:
+def _samples(view: SurfaceView) -> np.ndarray:
     """The rows and columns (2, N) of usable pixels, close enough together that none of a surface's blocks is missed."""
     stride = max(round(_SAMPLE_SPACING * view.focal_px / _DEPTH), 1)
     return stride * np.argwhere(view.weight[::stride, ::stride]).T
 
 
-def _surface_addresses(view: View, rows: np.ndarray, columns: np.ndarray, scene_depth_m: float) -> np.ndarray:
+def _surface_addresses(view: SurfaceView, rows: np.ndarray, columns: np.ndarray, scene_depth_m: float) -> np.ndarray:
     """Of the blocks at these pixels' depths, and just before and behind them."""
     depth = view.depth[rows, columns]
     levels = np.ceil(np.log2(np.maximum(depth, _NEAREST * scene_depth_m) / (_DEPTH * VOXEL_M))).astype(np.int64)
@@ -100,7 +100,7 @@ def _surface_addresses(view: View, rows: np.ndarray, columns: np.ndarray, scene_
     return addresses.reshape(4, -1)
 
 
-def _in_frustum(blocks: Blocks, view: View, levels: range) -> _Projected:
+def _in_frustum(blocks: Blocks, view: SurfaceView, levels: range) -> _Projected:
     height, width = view.depth.shape
     corners = view.rays(np.array([0, width, 0, width]), np.array([0, 0, height, height]))
     pyramid = np.column_stack([corners, np.zeros(3)])
@@ -108,7 +108,7 @@ def _in_frustum(blocks: Blocks, view: View, levels: range) -> _Projected:
     return _in_view(blocks, view, np.concatenate(slots))
 
 
-def _in_view(blocks: Blocks, view: View, slots: np.ndarray) -> _Projected:
+def _in_view(blocks: Blocks, view: SurfaceView, slots: np.ndarray) -> _Projected:
     """Those of the blocks that are wholly ahead of the camera, and at least partly in its image and its reach."""
     height, width = view.depth.shape
     addresses = blocks.addresses.take(slots, axis=0).T
@@ -122,7 +122,7 @@ def _in_view(blocks: Blocks, view: View, slots: np.ndarray) -> _Projected:
     return _Projected(slots, centres).only(np.flatnonzero(inside))
 
 
-def _unhidden(blocks: Blocks, view: View, seen: _Projected) -> _Projected:
+def _unhidden(blocks: Blocks, view: SurfaceView, seen: _Projected) -> _Projected:
     """Without the blocks that lie deep behind the view's surfaces."""
     height, width = view.depth.shape
     xz, yz, z = seen.centres
@@ -133,7 +133,7 @@ def _unhidden(blocks: Blocks, view: View, seen: _Projected) -> _Projected:
     return seen.only(z < farthest_m / voxel_m(blocks.addresses[seen.slots, 0]) + SIDE / 2 + _TRUNCATION)
 
 
-def _integrate(blocks: Blocks, view: View, seen: _Projected) -> None:
+def _integrate(blocks: Blocks, view: SurfaceView, seen: _Projected) -> None:
     """Give each voxel the distance to the plane of the pixel that it falls on. Arrays are (blocks, 64)."""
     slots = seen.slots
     xz, yz, z = seen.centres[..., None] + (view.pixel_from_world.astype(np.float32) @ _FROM_CENTRE)[:, None]

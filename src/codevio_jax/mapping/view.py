@@ -23,7 +23,7 @@ def weight_of(sigma_m: Values) -> Values:
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class SurfaceView:
     """Arrays are float32 and (height, width), unless stated. `slant` and `weight` are 0 at a pixel not to be used."""
 
     camera_matrix: np.ndarray
@@ -38,7 +38,7 @@ class View:
     """(height, width, 3) uint8 RGB."""
 
     @classmethod
-    def of(cls, depth_map: DepthMap) -> "View":
+    def of(cls, depth_map: DepthMap) -> "SurfaceView":
         camera = depth_map.camera
         fx, fy, cx, cy = camera.intrinsics[:4]
         shrink = max(round(min(fx / _FOCAL_PX, fy / _FOCAL_PX, max(camera.width, camera.height) / _FOCAL_PX)), 1)
@@ -85,7 +85,7 @@ class View:
 
 
 def _slants(inverse_depth: np.ndarray, camera_matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`View.slant`, and the cosine between each pixel's ray and its plane's normal.
+    """`SurfaceView.slant`, and the cosine between each pixel's ray and its plane's normal.
 
     On a plane, inverse depth is p . ray, where p is the plane's normal over its distance: so p is a gradient.
     """

@@ -10,6 +10,8 @@ from codevio_jax.geometry.lenses import AnyArray
 from codevio_jax.geometry.rotations import rotate, skew
 from codevio_jax.models.preintegration import after_each_step, preintegrate
 
+STEPS = 24
+"""Of an interval, at any rate of the IMU: 2 ms each at 20 images a second."""
 MOTION, NAVIGATION = slice(0, 9), slice(0, 16)
 """Among the errors of a `Navigation`, which are in the order of its fields."""
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from codevio_jax.calibration import Calibration
-from codevio_jax.filter.layout import OF_ACCEL
 from codevio_jax.findings import Finding
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import imu_rests
@@ -91,6 +90,8 @@ class Inspector:
     ) -> None:
         self.agreement: Agreement | None = None
         """Of images and gyro, once the rig has turned enough to tell."""
+        self.accel_factor = 1.0
+        """How many times noisier than it shows the filter finds the accelerometer."""
         self._imu = imu
         self._noise = noise
         self._recent = recent
@@ -121,7 +122,7 @@ class Inspector:
         covered_s = self._imu.first_s - calibration.time_offset_s
         views = [image.view for image in self._recent.since(covered_s) if image.time_s < time_s - self._reach_s]
         shown = self._noise.shown(now_s)
-        accel_noise = shown.accel_noise * self._noise.factors[OF_ACCEL]
+        accel_noise = shown.accel_noise * self.accel_factor
         was_loud = self._is_loud
         self._is_loud = accel_noise > max(_LOUD_FACTOR * calibration.imu_noise.accel_noise, _LOUD_ACCEL)
         if was_loud and self._is_loud:  # Once may be a shock.

@@ -8,6 +8,7 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import DepthMap, Estimate
+from codevio_jax.filter.layout import OF_ACCEL
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import imu_rests
 from codevio_jax.frontend.tracker import Tracker, turn_by_gyro
@@ -18,8 +19,9 @@ from codevio_jax.initialize.starter import REWIND_S, Replay, Starter
 from codevio_jax.odometry import divergence
 from codevio_jax.odometry.config import Config
 from codevio_jax.odometry.evidence import Evidence
-from codevio_jax.odometry.filter_run import FilterRun, Machinery, PendingStep, Step
+from codevio_jax.odometry.filter_run import FilterRun, PendingStep, Step
 from codevio_jax.odometry.inspection import Inspector
+from codevio_jax.odometry.machinery import Extensions, Machinery, Tape
 from codevio_jax.odometry.publisher import Publisher
 from codevio_jax.runtime.schedule import Way
 from codevio_jax.runtime.stopwatch import Stopwatch
@@ -28,6 +30,7 @@ from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.log import FindingLog
 
+_MAX_BIAS_LAG = 0.03  # rad / s: too little to mislead the tracker
 _ABSURD_READINGS_S = 0.4  # They end the filter at their first image, and then still count as noise for this long.
 
 
@@ -61,16 +64,25 @@ class Recorder(Protocol):
 
 
 class TrackingHint(NamedTuple):
+    """It follows the filter only from afar. So the tracks are the same whatever the filter's settings."""
+
     gyro_bias: np.ndarray
     offset_s: float
 
 
 class ImageLoop:
     def __init__(
-        self, calibration: Calibration, config: Config, imu: ImuHistory, log: FindingLog, stopwatch: Stopwatch
+        self,
+        calibration: Calibration,
+        config: Config,
+        extensions: Extensions,
+        imu: ImuHistory,
+        log: FindingLog,
+        stopwatch: Stopwatch,
+        tape: Tape | None,
     ) -> None:
         self.tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend, calibration.mask)
-        self._noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
+        noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
         as_tracked = replace(calibration, camera=self.tracker.camera)
         self.clock = Clock(as_tracked, config.start.max_time_offset_s)
         self.publisher = Publisher(calibration, as_tracked.camera, log)
@@ -79,9 +91,10 @@ class ImageLoop:
         self._imu_from_camera = calibration.imu_from_camera
         self._stopwatch = stopwatch
         self._recent = RecentImages(max(config.start.window_max_s, REWIND_S))
-        self._starter = Starter(imu, self._noise, self._recent, self.clock, config.start)
-        self._inspector = Inspector(imu, self._noise, self._recent, log, config.start.max_time_offset_s)
-        self._machinery = Machinery.compile(as_tracked, config, imu, self._noise, stopwatch)
+        self._starter = Starter(imu, noise, self._recent, self.clock, config.start)
+        self._inspector = Inspector(imu, noise, self._recent, log, config.start.max_time_offset_s)
+        self.machinery = Machinery(calibration, as_tracked.camera, config, extensions, noise, imu, stopwatch, tape)
+        self._followed_s = np.full(2, self.clock.offset_s)
         self._mode: Waiting | Tracking | Lost = Waiting()
         self._gyro_bias = np.zeros(3)
         self._last_tracked_s = np.inf
@@ -119,7 +132,7 @@ class ImageLoop:
         if fault:
             return self._give_up(step, fault, was_starting=bool(start_kind))
         self._mode = replace(tracking, symptoms=symptoms)
-        tracking.run.accept(step)
+        tracking.run.accept(step, gives_pose=True)
         tracking.evidence.weigh(step.time_s + step.offset_s, step.report)
         self._learn_from(step)
         return self.publisher.tracked(step, self._take_depth_maps(), start_kind)
@@ -127,12 +140,15 @@ class ImageLoop:
     def hint(self) -> TrackingHint:
         return TrackingHint(self._gyro_bias, self.clock.offset_s)
 
+    def needs_imu_until_s(self, image: Image) -> float:
+        return image.time_s + max(self.clock.offset_s, *self._followed_s)
+
     def latest_depth(self) -> DepthMap | None:
-        keyframes = self._machinery.keyframes
+        keyframes = self.machinery.keyframes
         return keyframes.latest_depth() if keyframes and isinstance(self._mode, Tracking) else None
 
     def finish(self) -> list[Estimate]:
-        keyframes = self._machinery.keyframes
+        keyframes = self.machinery.keyframes
         with self._stopwatch.time("depth"):
             depth_maps = keyframes.finish() if keyframes else []
         return self.publisher.finished(depth_maps)
@@ -143,7 +159,7 @@ class ImageLoop:
             self.recorder.add_image(now)
         with self._stopwatch.time("start"):
             known = self._inspector.agreement
-            self._inspector.see(now.view, self.clock.calibration)
+            self._inspector.see(now.view, replace(self.clock.calibration, time_offset_s=float(self._followed_s[0])))
         if not known and self._inspector.agreement:
             self.publisher.compared_rotations(self._inspector.agreement)
 
@@ -153,6 +169,7 @@ class ImageLoop:
             return self._replay(self._starter.attempt(now, ending_at=held_pose))
 
     def _wait(self, now: TrackedImage, reason: str) -> list[Estimate]:
+        self._followed_s = np.full(2, self.clock.offset_s)
         self.publisher.waiting(now.image, self.clock.offset_s, reason)
         if isinstance(self._mode, Lost):
             return self.publisher.hold(self._mode.held, now.image, self.clock.offset_s)
@@ -170,7 +187,9 @@ class ImageLoop:
         with self._stopwatch.time("start"):
             window = [*(step.tracked for step in steps), now]
             last_good = self.publisher.last_good
-            replay = self._starter.rewind(window, steps[0].report, ending_at=last_good.pose if last_good else None)
+            replay = self._starter.rewind(
+                window, steps[0].report, self._gyro_bias, ending_at=last_good.pose if last_good else None
+            )
             if replay is None:
                 return None
             self.publisher.clock_moved(now.image, self.clock.offset_s)
@@ -179,12 +198,12 @@ class ImageLoop:
     def _replay(self, replay: Replay) -> tuple[Tracking, PendingStep]:
         """A new run of the filter, up to the newest image."""
         *earlier, now = replay.images
-        self._noise.forget()
-        run = FilterRun(self._machinery, replay.start, self.clock.calibration, first_s=replay.images[0].time_s)
+        self._gyro_bias = replay.start.navigation.gyro_bias
+        run = FilterRun(self.machinery, replay.start, first_s=replay.images[0].time_s, offset_s=self.clock.offset_s)
         for tracked in earlier:
             step = run.begin_step(tracked, self.clock.offset_s)()
             if divergence.is_finite(step.report):
-                run.accept(step)
+                run.accept(step, gives_pose=False)
         return self._begin_step(now, Tracking(run, divergence.Symptoms(), Evidence(self.clock.calibration, self._log)))
 
     def _give_up(self, step: Step, fault: str, was_starting: bool) -> list[Estimate]:
@@ -192,17 +211,22 @@ class ImageLoop:
         self._mode = Waiting() if last_good is None else Lost(last_good)
         self._gyro_bias = np.zeros(3)
         self._starter.forget_before(step.time_s + (0.0 if divergence.is_finite(step.report) else _ABSURD_READINGS_S))
-        depth_maps = self._machinery.keyframes.abandon() if self._machinery.keyframes else []
+        depth_maps = self.machinery.keyframes.abandon() if self.machinery.keyframes else []
         if was_starting:
             return self._wait(step.tracked, f"a start failed: {fault}")
         self.publisher.lost(step, fault, depth_maps)
         return self._wait(step.tracked, "")
 
     def _learn_from(self, step: Step) -> None:
-        self._gyro_bias = np.asarray(step.report.navigation.gyro_bias)
-        self.clock.follow(float(step.report.rig.time_offset_s))
+        progress = step.progress
+        gyro_bias = step.report.navigation.gyro_bias
+        if np.abs(gyro_bias - self._gyro_bias).max() > _MAX_BIAS_LAG:
+            self._gyro_bias = gyro_bias
+        self._followed_s = progress.coming_offsets_s
+        self.clock.follow(float(self._followed_s[0]))
+        self._inspector.accel_factor = float(progress.noise_factors[OF_ACCEL])
 
     def _take_depth_maps(self) -> list[DepthMap]:
-        keyframes = self._machinery.keyframes
+        keyframes = self.machinery.keyframes
         with self._stopwatch.time("depth"):
             return keyframes.take_depth_maps() if keyframes else []

@@ -4,6 +4,7 @@ import logging
 import math
 import operator
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from codevio_jax.calibration import Calibration
+from codevio_jax.depth import Network
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap, Estimate, Event, Status
+from codevio_jax.estimator import Decoder, Measurement
 from codevio_jax.findings import Finding, Trust, trust_of, weighed
 from codevio_jax.forks import refuse_if_forked
 from codevio_jax.geometry.host_rotations import best_rotation, pose_matrix
 from codevio_jax.odometry.config import Config
 from codevio_jax.odometry.loop import ImageLoop, Recorder
+from codevio_jax.odometry.machinery import Extensions, Tape
 from codevio_jax.runtime.schedule import Schedule
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sensors.images import Image, StampJitter
@@ -29,7 +33,7 @@ from codevio_jax.sensors.log import FindingLog
 logger = logging.getLogger(__name__)
 
 _MAX_WAITING_IMAGES = 120
-_REACH_S = 1e-3  # the IMU counts as having reached an image when it is this near
+_REACH_S = 1e-5  # the IMU counts as having reached an image when it is this near
 _FINAL_REACH_S = 0.05  # at the end, the last reading is held for this long
 _MAX_READING = 1e5
 
@@ -46,17 +50,27 @@ class Odometry:
         config: Config | None = None,
         *,
         first_image_ns: int | None = None,
+        network: Network | Decoder | None = None,
+        measurements: Mapping[str, Measurement] | None = None,
         _recorder: Recorder | None = None,
+        _tape: Tape | None = None,
     ) -> None:
-        """Times in messages count from `first_image_ns`, which is by default the stamp of the first image given."""
+        """Times in messages count from `first_image_ns`, which is by default the stamp of the first image given.
+
+        `network` takes the place of the weights that `config` names. `measurements` are your own, by name.
+        """
         refuse_if_forked()
         config = config or Config()
+        if network is not None and not config.depth.enabled:
+            raise InputError("A network was given, but depth.enabled is off in the settings.")
         self._camera = calibration.camera
         self._log = FindingLog()
-        self._imu_stream = ImuStream(self._log, _recorder.imu if _recorder else None)
+        self._imu_stream = ImuStream(self._log, keeper.imu if (keeper := _recorder or _tape) else None)
         self._imu = self._imu_stream.history
         self._stopwatch = Stopwatch()
-        self._loop = ImageLoop(_checked_calibration(calibration), config, self._imu, self._log, self._stopwatch)
+        extensions = Extensions(network, measurements or {})
+        calibration = _checked_calibration(calibration)
+        self._loop = ImageLoop(calibration, config, extensions, self._imu, self._log, self._stopwatch, _tape)
         self._loop.publisher.first_image_ns = first_image_ns
         self._loop.recorder = _recorder
         self._schedule = Schedule(self._loop, self._stopwatch, lookahead=config.lookahead, overlap=config.overlap)
@@ -137,6 +151,20 @@ class Odometry:
             self._warn_once(f"The IMU is more than {_MAX_WAITING_IMAGES} images behind. Dropping the oldest images.")
         return estimates
 
+    def add_measurement(self, name: str, time_ns: int, reading: ArrayLike) -> None:
+        """A reading of one of your own `measurements`, stamped on the IMU's clock. The next image after it applies it.
+
+        It may come up to half a second late. One that is not finite is skipped with a warning.
+        """
+        readings = self._loop.machinery.own_readings
+        values = readings.checked(name, reading)
+        stream = f"{name!r} reading's"
+        time_ns = self._checked_stamp(time_ns, stream)
+        if not np.isfinite(values).all():
+            self._warn_once(f"Skipping readings of {name!r} that are not finite.")
+        elif self._origin_ns is not None:  # Before the first sample of the rig's own, it can be of no use.
+            readings.add(name, (time_ns - self._origin_ns) / 1e9, values)
+
     def latest_depth(self) -> DepthMap | None:
         """The newest keyframe, decoded with its code as updated so far and not yet refined.
 
@@ -159,7 +187,7 @@ class Odometry:
 
     def _process(self, reach_s: float) -> list[Estimate]:
         estimates = []
-        while self._images and self._images[0].time_s + self._loop.clock.offset_s <= self._imu.last_s + reach_s:
+        while self._images and self._loop.needs_imu_until_s(self._images[0]) <= self._imu.last_s + reach_s:
             self._frames += 1
             estimates += self._schedule.add(self._images.popleft())
         return estimates

@@ -10,8 +10,8 @@ import numpy as np
 from codevio_jax.calibration import Calibration, Camera
 from codevio_jax.estimates import DepthMap, Estimate, Event, Status
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.state import Rig
 from codevio_jax.geometry.host_rotations import pose_matrix
+from codevio_jax.models.rig import Rig
 from codevio_jax.odometry.filter_run import Step
 from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.log import FindingLog, Kind
@@ -106,6 +106,7 @@ class Publisher:
             calibration=self._refined_calibration(report.rig),
             tracks=step.tracked.view.track_count,
             landmarks=int(np.sum(report.landmarks.ids >= 0)),
+            states={name: np.array(values) for name, values in step.progress.own_states.items()},
         )
         if start_kind or report.update.still or report.update.accepted > 2 * report.update.refused:
             self.last_good = estimate

@@ -21,7 +21,15 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-_SOURCES = ("calibration.py", "geometry/*.py", "models/*.py", "filter/*.py", "depth/*.py", "runtime/*.py")
+_SOURCES = (
+    "calibration.py",
+    "geometry/*.py",
+    "models/*.py",
+    "filter/*.py",
+    "estimator/*.py",
+    "depth/*.py",
+    "runtime/*.py",
+)
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax")
 _OPTIONS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_threefry_partitionable")
 """JAX's settings that change a program's results or speed."""
@@ -33,8 +41,13 @@ Built = tuple[list[Any], Any]
 _loaded: dict[str, Built] = {}
 
 
-def compiled(name: str, example: Any, device: jax.Device, build: Callable[[], Built]) -> Built:
-    """`build()`, or its stored result. `build` must rest on nothing but the structure and shapes of `example`."""
+def compiled(name: str | None, example: Any, device: jax.Device, build: Callable[[], Built]) -> Built:
+    """`build()`, or its stored result. `build` must rest on nothing but the structure and shapes of `example`.
+
+    A program that holds a user's code has no `name`, and is not stored: no key here would show a change in that code.
+    """
+    if name is None:
+        return build()
     leaves, structure = jax.tree.flatten(example)
     shapes = [(leaf.shape, leaf.dtype) for leaf in leaves]
     facts = (_environment(), str(structure), shapes, device.platform, device.id, device.device_kind, jax.device_count())

@@ -20,7 +20,9 @@ MAX_LOOKAHEAD = 4
 HINT_DELAY = MAX_LOOKAHEAD + 1
 """Images from the filter's finding a gyro bias and a time offset to the tracker's using them."""
 NETWORK_DELAY = 1
-"""Kept images from asking the network to needing its answer. Only their updates take as long as the network does."""
+"""Kept images from asking the network to needing its answer. Only their updates take as long as the network does.
+
+`estimator.keyframes.KeyframeQueue` has the same delay."""
 REFINEMENT_DELAY = 5
 """Images from a keyframe's leaving the window to its depth map's being given."""
 

@@ -9,9 +9,9 @@ import numpy as np
 from codevio_jax.calibration import Calibration, Camera, ImuNoise
 from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.state import rig_of
 from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.geometry.host_rotations import pose_matrix
+from codevio_jax.models.rig import rig_of
 from codevio_jax.odometry import Config
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.smoother import problem as of

@@ -16,7 +16,7 @@ def shown_gain(imu: ImuHistory, start_s: float, end_s: float) -> float | None:
     The mean of the readings' sizes is too large by the rig's accelerations. The size of their mean, in a frame that the
     gyro keeps from turning, is too small if the gyro or the axes are wrong. The gain lies between the two.
     """
-    if start_s < imu.first_s or imu.doubt(start_s, end_s)[ACCEL].max() > _MAX_UNKNOWN:
+    if start_s < imu.first_s or imu.added_noise(start_s, end_s)[ACCEL].max() > _MAX_UNKNOWN:
         return None
     readings = imu.means(np.arange(start_s, end_s, _STEP_S))
     steps = preintegrate(readings[:, GYRO], readings[:, ACCEL], _STEP_S)

@@ -76,7 +76,7 @@ class ImuHistory:
         integrals = (areas.cumsum(0) - areas).take(before, axis=0) + since_s * (last + slopes * (since_s / 2))
         return (integrals[1:] - integrals[:-1]) / np.maximum(edges_s[1:] - edges_s[:-1], 1e-9)[:, None]
 
-    def doubt(self, start_s: float, end_s: float) -> np.ndarray:
+    def added_noise(self, start_s: float, end_s: float) -> np.ndarray:
         """(6,): white densities that cover the readings of an interval that are missing, held, filled or clipped."""
         clipping = self._rows[self._span(start_s, end_s), _CLIPPING]
         return np.sqrt(self.unseen(start_s, end_s) ** 2 + np.mean(clipping**2, axis=0))

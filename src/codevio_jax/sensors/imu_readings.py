@@ -63,7 +63,7 @@ class Repeats:
         self._line_samples = 0
         self._count = 0
         self._mean_step = 0.0
-        self._mean_bend = 0.0
+        self._mean_curvature = 0.0
         self._held_share = 0.0
         self._is_noisy = False
         self._quantum = math.inf
@@ -93,9 +93,11 @@ class Repeats:
         period_s = time_s - self._last_s
         sizes = (abs(step[0]), abs(step[1]), abs(step[2]))
         size = max(sizes)
-        bend = _distance(step, self._line, 1.0)
-        tolerance = max(min(_STRAIGHT_OF_ROUGHNESS * self._mean_bend, _NOISY_SHARE * size), _STRAIGHT_OF_SLOPE * size)
-        if size and min(bend, _distance(step, self._line, period_s / self._line_period_s)) <= tolerance:
+        curvature = _distance(step, self._line, 1.0)
+        tolerance = max(
+            min(_STRAIGHT_OF_ROUGHNESS * self._mean_curvature, _NOISY_SHARE * size), _STRAIGHT_OF_SLOPE * size
+        )
+        if size and min(curvature, _distance(step, self._line, period_s / self._line_period_s)) <= tolerance:
             self._line_samples += 1
             return self._line_samples >= _LEAST_LINE_SAMPLES
         self._line = step
@@ -108,10 +110,10 @@ class Repeats:
             # A sensor that moves by its last digit only may well give the same again.
             self._is_coarse = size < _COARSE_QUANTA * self._quantum
         if self._is_noisy:  # One wild reading must not make all that follows look straight.
-            bend = min(bend, _MAX_RISE * max(self._mean_bend, self._quantum))
+            curvature = min(curvature, _MAX_RISE * max(self._mean_curvature, self._quantum))
         self._mean_step += _MEMORY * (size - self._mean_step)
-        self._mean_bend += _MEMORY * (bend - self._mean_bend)
-        self._is_noisy |= self._count >= _LEAST_SAMPLES and self._mean_bend > _NOISY_SHARE * self._mean_step
+        self._mean_curvature += _MEMORY * (curvature - self._mean_curvature)
+        self._is_noisy |= self._count >= _LEAST_SAMPLES and self._mean_curvature > _NOISY_SHARE * self._mean_step
         return False
 
     def _note_hold(self, time_s: float) -> None:
@@ -144,17 +146,17 @@ class Clipping:
         self._clipped_s = -math.inf
         self._clipping_since_s = -math.inf
 
-    def doubts(self, time_s: float, reading: Triple) -> Triple:
+    def added_sigmas(self, time_s: float, reading: Triple) -> Triple:
         """Take the next reading, and give for each axis a white density that covers what clipping cut off."""
-        doubts = [0.0, 0.0, 0.0]
+        added_sigmas = [0.0, 0.0, 0.0]
         is_new = time_s > self._last_s and reading != self._last
         if is_new and max(map(abs, reading)) >= self._narrowest_range:
-            doubts = [self._doubt(time_s, axis, value) for axis, value in enumerate(reading)]
+            added_sigmas = [self._added_sigma(time_s, axis, value) for axis, value in enumerate(reading)]
         self._last = reading
         self._last_s = time_s
-        return doubts
+        return added_sigmas
 
-    def _doubt(self, time_s: float, axis: int, value: float) -> float:
+    def _added_sigma(self, time_s: float, axis: int, value: float) -> float:
         size = abs(value)
         limit = self._limits.setdefault((axis, value > 0), _Limit(self._narrowest_range))
         if size < limit.value * (1 - _SAME_SHARE):

@@ -43,6 +43,9 @@ class ImuStream:
             self._log.note(_DROPOUT, time_s - silence_s, time_s, size=silence_s)
         quality = Quality(
             measured_s=(self._gyro_repeats.measured_s(time_s, gyro), self._accel_repeats.measured_s(time_s, accel)),
-            clipping=(*self._gyro_clipping.doubts(time_s, gyro), *self._accel_clipping.doubts(time_s, accel)),
+            clipping=(
+                *self._gyro_clipping.added_sigmas(time_s, gyro),
+                *self._accel_clipping.added_sigmas(time_s, accel),
+            ),
         )
         self.history.append(time_s, gyro, accel, quality)

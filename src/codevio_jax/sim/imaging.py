@@ -5,7 +5,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from codevio_jax.sim.raster import Rasterizer, View
+from codevio_jax.sim.raster import Drawing, Rasterizer
 from codevio_jax.sim.sensors import Sensors
 from codevio_jax.sim.shutter import RollingShutter
 
@@ -56,13 +56,13 @@ class Imager:
         depth = self._forward / np.maximum(view.inverse_range, np.float32(1e-6))
         return self._with_noise(image, index), depth
 
-    def _exposure(self, view: View, time_s: float) -> float:
+    def _exposure(self, view: Drawing, time_s: float) -> float:
         """Relative to the usual exposure time."""
         metered = _METERING * np.log(_MID_GREY / max(cv2.mean(view.brightness)[0], 1.0))
         wander = _WANDER_DEPTHS @ np.sin(2 * np.pi * (_WANDER_RATES_HZ * time_s + self._phases))
         return float(np.exp(self._sensors.exposure_change * (metered + wander)))
 
-    def _flow(self, view: View, ends_from_middle: np.ndarray) -> np.ndarray:
+    def _flow(self, view: Drawing, ends_from_middle: np.ndarray) -> np.ndarray:
         """(rows, columns, 2): how many pixels each block's centre moves while the shutter is open."""
         height, width = view.brightness.shape
         grid = np.ix_(_block_centres(height), _block_centres(width))

@@ -21,7 +21,7 @@ _OVERLAP = 2e-5  # closes the cracks that rounding would open between faces
 _SIDES = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1]], np.float32)  # w +- a and w +- b: positive inside
 
 
-class View(NamedTuple):
+class Drawing(NamedTuple):
     """What each pixel's ray meets."""
 
     brightness: np.ndarray
@@ -51,7 +51,7 @@ class Rasterizer:
         self._widest_angle = np.arccos(rays[rays.any(axis=-1), 2].min())
         self._duals = 2 * (1 - _OVERLAP) * spans / np.sum(spans**2, axis=-1, keepdims=True)
 
-    def draw(self, world_from_camera: np.ndarray) -> View:
+    def draw(self, world_from_camera: np.ndarray) -> Drawing:
         """The room from one pose."""
         faces, matrices = self._facing(world_from_camera)
         tiles, candidates = self._candidates(matrices)
@@ -62,7 +62,7 @@ class Rasterizer:
         to_atlas = half_sizes * to_ab + centres * to_w
         brightness, inverse_range, owner = self._resolve(tiles, candidates, np.concatenate([to_atlas, pairs], axis=1))
         _smooth_edges(brightness, owner, self.rays.reshape(-1, 3), matrices)
-        return View(brightness, inverse_range)
+        return Drawing(brightness, inverse_range)
 
     def _resolve(self, tiles: np.ndarray, faces: np.ndarray, matrices: np.ndarray) -> list[np.ndarray]:
         """The nearest face's brightness, w and index at each pixel. `matrices` take rays to (x w, y w, a, b, w)."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from codevio_jax.sim.raster import Rasterizer, View
+from codevio_jax.sim.raster import Drawing, Rasterizer
 
 _CELL_PX = 8  # the shifts are smooth but for the range, so they are projected on a grid this coarse
 
@@ -31,7 +31,7 @@ class RollingShutter:
         self._delays_s = row_delays_s(np.arange(coarse.height), coarse.height, readout_s)
         self._pixels = np.dstack(np.meshgrid(np.arange(width), np.arange(height))).astype(np.float32)
 
-    def skew(self, view: View, world_from_camera: Callable[[np.ndarray], np.ndarray], time_s: float) -> View:
+    def skew(self, view: Drawing, world_from_camera: Callable[[np.ndarray], np.ndarray], time_s: float) -> Drawing:
         """`view` is from the pose at `time_s`."""
         middle_from_row = np.linalg.inv(world_from_camera(np.array(time_s))) @ world_from_camera(
             time_s + self._delays_s
@@ -47,7 +47,7 @@ class RollingShutter:
         inverse_range = _sampled(view.inverse_range, sources, cv2.INTER_NEAREST)
         approach_m = self._enlarged(np.sum(turned_rays * origins, axis=-1))
         inverse_range *= self._rays.any(axis=-1) / (1 - inverse_range * approach_m).clip(0.1)
-        return View(_sampled(view.brightness, sources, cv2.INTER_CUBIC), inverse_range)
+        return Drawing(_sampled(view.brightness, sources, cv2.INTER_CUBIC), inverse_range)
 
     def _enlarged(self, cells: np.ndarray) -> np.ndarray:
         size = (self._camera.width, self._camera.height)

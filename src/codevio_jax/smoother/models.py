@@ -1,7 +1,6 @@
 """The filter's models of the IMU, the extrinsics and the lens, over all nodes and observations at once."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,15 +10,13 @@ from jaxtyping import Array
 
 from codevio_jax.filter import ImuInterval, Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.propagation import camera_of
-from codevio_jax.filter.sighting import shutter_pixel
-from codevio_jax.filter.state import FirstEstimates, Rig
 from codevio_jax.geometry.host_rotations import exp
-from codevio_jax.models.imu import integrate
+from codevio_jax.models.imu import FirstEstimates, integrate
+from codevio_jax.models.reprojection import Pose, camera_pose, imu_at_image, reproject, through_extrinsics
+from codevio_jax.models.rig import Rig
 from codevio_jax.smoother.problem import MOTION, AnchoredPoints, Nodes, Observations, Unknowns
 
 _NODE_BATCH, _OBSERVATION_BATCH = 64, 4096  # fixed, so that any recording uses the same compiled programs
-_LEAST_FORWARD = 0.05
 
 Result = TypeVar("Result")
 
@@ -71,15 +68,11 @@ def cameras(unknowns: Unknowns, nodes: Nodes) -> Cameras:
 
 
 def reprojections(unknowns: Unknowns, poses: Cameras, points: AnchoredPoints, seen: Observations) -> Reprojections:
-    anchors = points.anchors[seen.points]
-    rows = (
-        unknowns.points[seen.points],
-        poses.world_from_camera[anchors],
-        poses.position[anchors] - poses.position[seen.nodes],
-        poses.world_from_camera[seen.nodes],
-        poses.twist[seen.nodes],
-        seen.pixels,
+    cameras = Pose(poses.world_from_camera, poses.position, poses.twist)
+    anchors, observers = (
+        Pose._make(part[nodes] for part in cameras) for nodes in (points.anchors[seen.points], seen.nodes)
     )
+    rows = (unknowns.points[seen.points], anchors, observers, seen.pixels)
     return _in_batches(_reprojections, _OBSERVATION_BATCH, unknowns.sensors.rig, rows)
 
 
@@ -97,33 +90,19 @@ def _motion(gyro_gain: Array, start: Navigation, imu: ImuInterval) -> Motions:
 
 
 def _camera(rig: Rig, navigation: Navigation, gyro: Array, late_s: Array) -> Cameras:
-    camera: Any = camera_of(navigation, rig, gyro, late_s)
-    jacobian = camera.jacobian
-    of_node: Any = jnp.hstack([jacobian[:, MOTION], jacobian[:, at.TIME_OFFSET], jnp.eye(6)])
-    of_extrinsics = jacobian[:, at.EXTRINSIC_ROTATION.start : at.EXTRINSIC_POSITION.stop]
-    return Cameras(camera.world_from_camera, camera.position, camera.twist, of_node, of_extrinsics)
+    imu, of_motion = imu_at_image(navigation, gyro, late_s)
+    camera = camera_pose(rig.cameras[0], imu)
+    of_extrinsics: Any
+    of_imu, of_extrinsics = through_extrinsics(jnp.eye(6), imu.rotation, camera.position - imu.position)
+    of_motion = of_imu @ of_motion
+    of_node: Any = jnp.hstack([of_motion[:, :-1], jnp.zeros((6, 6)), of_motion[:, -1:], jnp.eye(6)])
+    return Cameras(camera.rotation, camera.position, camera.twist, of_node, of_extrinsics)
 
 
-def _reprojection(
-    rig: Rig,
-    point: Array,
-    world_from_anchor: Array,
-    baseline: Array,
-    world_from_camera: Array,
-    twist: Array,
-    seen: Array,
-) -> Reprojections:
-    def pixel(change: Array, point: Array, lens: Array) -> tuple[Array, tuple[Array, Array]]:
-        in_world = jnp.sum(world_from_anchor * jnp.append(point[:2], 1.0), axis=1) + point[2] * (baseline - change[3:])
-        ray = jnp.sum(world_from_camera.T * (in_world - jnp.cross(change[:3], in_world)), axis=1)
-        is_ahead = ray[2] > _LEAST_FORWARD * jnp.linalg.norm(ray)
-        ray = jnp.where(is_ahead, ray, jnp.array([0.0, 0.0, 1.0]))
-        value = shutter_pixel(replace(rig, lens=lens), jnp.append(ray, point[2]), twist, seen)
-        return value, (value, is_ahead)
-
-    jacobians, (value, is_ahead) = jax.jacrev(pixel, (0, 1, 2), has_aux=True)(jnp.zeros(6), point, rig.lens)
-    of_camera, of_point, of_lens = jacobians
-    return Reprojections(value - seen, of_camera=of_camera, of_point=of_point, of_lens=of_lens, is_ahead=is_ahead)
+def _reprojection(rig: Rig, point: Array, anchor: Pose, observer: Pose, seen: Array) -> Reprojections:
+    found: Any = reproject(rig.cameras[0], point, anchor, observer, seen)
+    pixel = found.pixel
+    return Reprojections(pixel.value - seen, pixel.of_observer, pixel.of_point, found.of_lens, found.is_ahead)
 
 
 def _batched(function: Callable[..., Result]) -> Callable[[Any, Any], Result]:

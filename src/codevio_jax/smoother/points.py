@@ -6,10 +6,10 @@ import numpy as np
 
 from codevio_jax.errors import EstimatorError
 from codevio_jax.filter import FilterConfig, Navigation
-from codevio_jax.filter.state import Rig
 from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.geometry import lenses
 from codevio_jax.geometry.triangulation import triangulate
+from codevio_jax.models.rig import Rig
 from codevio_jax.smoother import models
 from codevio_jax.smoother.problem import AnchoredPoints, Nodes, Observations, Problem, Sensors, Unknowns
 

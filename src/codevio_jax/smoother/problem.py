@@ -9,9 +9,9 @@ from scipy import sparse
 
 from codevio_jax.filter import ImuInterval, Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.state import Rig
 from codevio_jax.geometry.host_rotations import exp, small_angles
 from codevio_jax.models import track_noise
+from codevio_jax.models.rig import Rig
 
 # A node's errors are the filter's first fifteen, that of its image's time, and those of its camera's wobble.
 MOTION, LATE, WOBBLE, NODE = slice(0, 15), 15, slice(16, 22), 22

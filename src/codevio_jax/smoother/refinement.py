@@ -12,8 +12,8 @@ from codevio_jax.calibration import GRAVITY, Calibration, ImuNoise
 from codevio_jax.errors import EstimatorError
 from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.filter.state import rig_of
 from codevio_jax.geometry.host_rotations import exp, pose_matrix
+from codevio_jax.models.rig import rig_of
 from codevio_jax.odometry import Config
 from codevio_jax.places import pose_graph
 from codevio_jax.places.loops import Loop, find_loops

@@ -57,8 +57,8 @@ def _picture_row(example: Example, prediction: Prediction) -> np.ndarray:
     for (x, y), colour in zip(example.points.pixels[example.points.valid].astype(int), colours, strict=True):
         cv2.circle(points, (x, y), 2, colour.tolist(), cv2.FILLED)
     sigma, error = np.sqrt(2) * prediction.scale * prediction.depth, np.abs(prediction.depth - true) * (true > 0)
-    doubts = [_colour(4 * metres / far_m, cv2.COLORMAP_INFERNO) for metres in (sigma, error)]
-    return np.hstack([image, points, truth, _colour(prediction.depth / far_m, cv2.COLORMAP_TURBO), *doubts])
+    errors = [_colour(4 * metres / far_m, cv2.COLORMAP_INFERNO) for metres in (sigma, error)]
+    return np.hstack([image, points, truth, _colour(prediction.depth / far_m, cv2.COLORMAP_TURBO), *errors])
 
 
 def _title_row(width: int) -> np.ndarray:

@@ -51,14 +51,14 @@ def trajectory_plots(content: Content) -> list[Plot]:
 
 def estimator_plots(content: Content) -> list[Plot]:
     rows = content.estimates
-    mounts = np.array([row.calibration.imu_from_camera for row in rows])
-    turns = np.array([cv2.Rodrigues(mount[:3, :3] @ mounts[0, :3, :3].T)[0].ravel() for mount in mounts])
+    extrinsics = np.array([row.calibration.imu_from_camera for row in rows])
+    turns = np.array([cv2.Rodrigues(pose[:3, :3] @ extrinsics[0, :3, :3].T)[0].ravel() for pose in extrinsics])
     pinholes = np.array([row.calibration.camera.intrinsics[:4] for row in rows])
     series: list[tuple[str, str, Sequence[str], Any]] = [
         ("Features", "count", ("tracked", "landmarks"), [(row.tracks, row.landmarks) for row in rows]),
         ("Gyroscope bias", "rad/s", "xyz", [row.gyro_bias for row in rows]),
         ("Accelerometer bias", "m/s²", "xyz", [row.accel_bias for row in rows]),
-        ("Camera position on the IMU", "change (mm)", "xyz", 1e3 * (mounts[:, :3, 3] - mounts[0, :3, 3])),
+        ("Camera position on the IMU", "change (mm)", "xyz", 1e3 * (extrinsics[:, :3, 3] - extrinsics[0, :3, 3])),
         ("Camera orientation on the IMU", "change (°)", "xyz", np.degrees(turns)),
         ("Intrinsics", "change (px)", ("fx", "fy", "cx", "cy"), pinholes - pinholes[0]),
         ("Time offset", "ms", ("offset",), [(1e3 * row.calibration.time_offset_s,) for row in rows]),

@@ -1,0 +1,70 @@
+"""The whole estimator on simulated tracks: its errors are as large as it says."""
+
+from dataclasses import replace
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from filter.flights import CODE_SIZE, SMALL, miscalibrated
+
+from codevio_jax import Config, estimator
+from codevio_jax.sim import simulate_flight
+from codevio_jax.trials import result_nees, simulate_sequence
+
+RUNS = 20
+step = jax.jit(estimator.step)
+
+
+@cache
+def drawn(seed):
+    """The calibration too is off by a draw from the filter's prior."""
+    flight, rng = simulate_flight(seconds=8.0, seed=seed), np.random.default_rng([seed, 2])
+    believed = miscalibrated(
+        flight.calibration,
+        turn=rng.normal(0, SMALL.extrinsic_sigma_rad, 3),
+        shift_m=rng.normal(0, SMALL.extrinsic_sigma_m, 3),
+        offset_s=rng.normal(0, SMALL.time_offset_sigma_s),
+        intrinsics=rng.normal(0, np.repeat([SMALL.pinhole_sigma_px, SMALL.distortion_sigma], [4, 2])),
+    )
+    return flight, simulate_sequence(flight, Config(filter=SMALL), code_size=CODE_SIZE, believed=believed)
+
+
+def without_keyframes(sequence):
+    shown = sequence.inputs.keyframe
+    return replace(sequence, inputs=sequence.inputs._replace(keyframe=shown._replace(present=shown.present & False)))
+
+
+def stepped(sequence):
+    """The filter's last state, and the stacked results."""
+    results = []
+    with jax.enable_x64():
+        state = estimator.initial_state(sequence.params, sequence)
+        for index in range(len(sequence.inputs.time_s)):
+            state, result = step(sequence.params, state, jax.tree.map(lambda rows, i=index: rows[i], sequence.inputs))
+            results.append(result)
+    return jax.device_get(state.odometer.filter), jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+@pytest.mark.parametrize("depth", [False, True])
+def test_errors_are_as_large_as_the_covariance_says(depth):
+    scores, misses_m = [], []
+    for flight, sequence in map(drawn, range(RUNS)):
+        state, result = stepped(sequence if depth else without_keyframes(sequence))
+        scores.append(np.mean(result_nees(flight, result), axis=1))
+        true = flight.state_at(round(result.time_s[-1] * 1e9)).world_from_imu
+        misses_m.append(np.linalg.norm(result.position[-1] - true[:3, 3]))
+        assert np.linalg.eigvalsh(state.covariance).min() > -1e-12
+        assert np.any(state.codes.values) == depth
+    orientation, position = np.mean(scores, axis=0)
+    assert 1.5 < orientation < 4.5
+    assert 1.5 < position < 4.5
+    assert np.mean(misses_m) < 0.04
+
+
+def test_the_stamps_follow_a_clock_that_is_off():
+    flight = simulate_flight(seconds=8.0)
+    believed = replace(flight.calibration, time_offset_s=0.018)
+    _, result = stepped(simulate_sequence(flight, Config(filter=SMALL), code_size=CODE_SIZE, believed=believed))
+    late_s = result.time_s - flight.image_times_ns[-len(result.time_s) :] / 1e9
+    assert late_s[0] == pytest.approx(0.018, abs=1e-5) and abs(late_s[-1]) < 0.005
