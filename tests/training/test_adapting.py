@@ -6,10 +6,14 @@ import pytest
 from results.made_up_runs import START_NS, depth_map, estimate, pose, write_run
 
 from codevio_jax import Camera, Finding, InputError
+from codevio_jax.keyframes.upright import UprightView
+from codevio_jax.training.augmentation import with_near_thing
 from codevio_jax.training.fixed_pixels import PosedDepth, fixed_pixels
+from codevio_jax.training.frames import Frame
 from codevio_jax.training.recipe import Recipe, Sampling
 from codevio_jax.training.run_examples import RunBatches
 from codevio_jax.training.run_frames import open_runs
+from codevio_jax.training.run_points import TrackedPoints, keyframe_points
 
 CAMERA = Camera.pinhole(128, 96, 100.0, 100.0, 63.5, 47.5)
 WALL_M, STEP_M, STEP_PX = 2.0, 0.1, 5
@@ -61,6 +65,32 @@ def test_runs_become_frames_and_the_filter_s_points_stay_on_what_they_showed(tmp
     assert len(examples) > 8
     is_on_dot = batch.image[examples, y, x] > np.percentile(batch.image[examples], 90, axis=(1, 2))
     assert is_on_dot.mean() > 0.8  # Some views are overexposed, or get something in front.
+
+
+def test_other_keyframes_points_land_where_they_are_and_come_from_one_side_in_time():
+    def tracked(lag):
+        """Each keyframe tracks the spot of the wall that is straight ahead of it."""
+        return TrackedPoints(np.array([[63.5, 47.5, WALL_M]]), pose((2 * STEP_M * lag, 0, 0)))
+
+    upright = UprightView((128, 96), turns=0)
+    points = keyframe_points(np.empty((0, 3)), {lag: tracked(lag) for lag in range(-9, 10)}, CAMERA, upright)
+    assert sorted(points.lags) == list(range(-4, 5))  # The others were seen from too far away.
+    expected = upright.pixels(np.column_stack([63.5 + 2 * STEP_PX * points.lags, np.full(9, 47.5)]))
+    np.testing.assert_allclose(points.in_view.pixels, expected, atol=1e-3)
+    np.testing.assert_allclose(points.in_view.depths, WALL_M, rtol=1e-6)
+    rng = np.random.default_rng(0)
+    sides = {frozenset(np.sign(np.rint(points.drawn(rng).pixels[:, 0] - 111.5))) - {0} for _ in range(50)}
+    assert sides == {frozenset(), frozenset([1]), frozenset([-1])}
+
+
+def test_a_near_thing_is_put_in_front_with_its_own_picture_and_without_its_background():
+    wall = Frame(np.zeros((224, 224, 3), np.uint8), np.full((224, 224), 3, np.float32))
+    donor = Frame(np.full((224, 224, 3), 100, np.uint8), np.full((224, 224), 9, np.float32))
+    donor.image[:, 90:130], donor.depth[:, 90:130] = 200, 5
+    image, depth = with_near_thing(wall, donor, np.random.default_rng(0))
+    is_near = depth < 0.9 * 3
+    assert is_near.sum() == 224 * 40 and np.median(image[is_near]) == 200
+    assert not image[~is_near].any() and np.all(depth[~is_near] == 3)
 
 
 def test_a_run_that_was_not_trusted_or_not_finished_is_refused(tmp_path):

@@ -101,6 +101,14 @@ def test_a_run_learns_and_leaves_log_pictures_and_weights(unbroken):
     assert load_network(unbroken / "weights.safetensors").scale_factor == pytest.approx(factor)
 
 
+def test_a_share_of_the_first_weights_stays_in_the_result_and_does_not_steer_training(pairs, unbroken, tmp_path):
+    (tmp_path / "recipe.toml").write_text(RECIPE.replace("average_steps = 2", "average_steps = 2, start_share = 0.25"))
+    assert main(["train", str(tmp_path / "recipe.toml"), "--data", str(pairs), "--out", str(tmp_path / "out")]) == 0
+    trained, blended = (load_network(out / "weights.safetensors") for out in (unbroken, tmp_path / "out"))
+    for name, first in network.initialize_network(trained.config).weights.items():
+        np.testing.assert_allclose(blended.weights[name] - first, 0.75 * (trained.weights[name] - first), atol=1e-4)
+
+
 def test_a_finished_run_is_extended_and_its_curves_go_on(command, unbroken, tmp_path):
     shutil.copytree(unbroken, tmp_path, dirs_exist_ok=True)
     assert main(command(tmp_path, "--steps", 16)) == 0

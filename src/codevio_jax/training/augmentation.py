@@ -65,6 +65,23 @@ def merge_scenes(first: Frame, second: Frame, rng: np.random.Generator) -> Frame
     return Frame(image, np.where(nearer, second.depth * np.float32(factor * rng.uniform(0.7, 1.0)), first.depth))
 
 
+def with_near_thing(view: Frame, donor: Frame, rng: np.random.Generator) -> Frame:
+    """With whatever stands out in `donor` moved sideways and put well in front, as when a plant comes into view."""
+    background = np.quantile(donor.depth, 0.85, axis=1, keepdims=True)  # by rows, so that a floor does not stand out
+    stands_out = ((donor.depth > 0) & (donor.depth < 0.75 * background)).astype(np.uint8)
+    for operation, size in ((cv2.MORPH_CLOSE, 11), (cv2.MORPH_OPEN, 5)):  # over its holes, and without specks
+        stands_out = cv2.morphologyEx(stands_out, operation, cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (size, size)))
+    shift = np.array([[1, 0, rng.uniform(-0.3, 0.3) * MAP_SIZE], [0, 1, 0]])
+    image, depth = warped(donor, shift)
+    covered = cv2.warpAffine(stands_out, shift, (MAP_SIZE,) * 2, flags=cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP) > 0
+    both = covered & (depth > 0) & (view.depth > 0)
+    if not both.any():
+        return view
+    factor = np.float32(rng.uniform(0.45, 0.9) * np.quantile(view.depth[both] / depth[both], 0.3))
+    covered &= ~both | (factor * depth < view.depth)
+    return Frame(np.where(covered[..., None], image, view.image), np.where(covered, factor * depth, view.depth))
+
+
 def reshape_scene(depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Make a room a hall or a cupboard. Inverse depth changes by an affine map, so that planes stay planes."""
     valid = depth > 0

@@ -23,7 +23,7 @@ from codevio_jax.training.run_examples import RunBatches
 from codevio_jax.training.run_folder import RunFolder
 from codevio_jax.training.run_frames import open_runs
 from codevio_jax.training.sources import open_frames
-from codevio_jax.training.step import BATCH_AXIS, TrainState, initial_state, kl_weight, step_function
+from codevio_jax.training.step import BATCH_AXIS, TrainState, Weights, initial_state, kl_weight, step_function
 from codevio_jax.training.validation import validate, validation_examples
 
 logger = logging.getLogger(__name__)
@@ -56,11 +56,12 @@ def train(
             features = FeatureCache(feature_folder or out / "features")
             examples = [example._replace(pretrained=features.of(example.image)) for example in examples]
         state = folder.restore(jax.device_put(start, NamedSharding(mesh, PartitionSpec())))
+        report = partial(_report_validation, start=start.weights, recipe=recipe, folder=folder, examples=examples)
         if int(state.step) == 0:
-            _report_validation(state, recipe, folder, examples)
+            report(state)
         batches = (RunBatches if recipe.data.runs else Batches)(training, recipe, features)
-        state = _run_steps(state, batches, mesh, folder, examples, progress)
-        _report_validation(state, recipe, folder, examples)
+        state = _run_steps(state, batches, mesh, folder, report, progress)
+        report(state)
         return folder.weights_path
 
 
@@ -69,7 +70,7 @@ def _run_steps(
     batches: Batches,
     mesh: Mesh,
     folder: RunFolder,
-    examples: list[Example],
+    report: Callable[[TrainState], None],
     progress: Callable[[int, int], None],
 ) -> TrainState:
     recipe, last = batches.recipe, batches.recipe.optimizer.steps
@@ -88,7 +89,7 @@ def _run_steps(
             folder.log(step, "training", means | {"epoch": epoch, "seconds_per_step": seconds})
             window, window_start = [], time.perf_counter()
         if step % recipe.reporting.validate_every == 0 and step < last:
-            _report_validation(state, recipe, folder, examples)
+            report(state)
         if step % recipe.reporting.checkpoint_every == 0 or step == last:
             folder.checkpoint(step, state)
     progress(last, last)
@@ -105,8 +106,12 @@ def _finite(terms: dict[str, jax.Array], step: int, folder: RunFolder) -> dict[s
     return values
 
 
-def _report_validation(state: TrainState, recipe: Recipe, folder: RunFolder, examples: list[Example]) -> None:
+def _report_validation(
+    state: TrainState, start: Weights, recipe: Recipe, folder: RunFolder, examples: list[Example]
+) -> None:
     weights = {name: weight.addressable_data(0) for name, weight in state.averaged.items()}
+    if share := recipe.optimizer.start_share:
+        weights = {name: (1 - share) * np.asarray(weight) + share * start[name] for name, weight in weights.items()}
     network, scores, picture = validate(Network(weights, recipe.network), examples)
     step = int(state.step)
     folder.log(step, "validation", scores)

@@ -97,12 +97,15 @@ class Optimizer:
     """The result is a moving average of the weights over about this many steps."""
     bfloat16: bool = False
     """Round the operands of the 1 x 1 convolutions while training. Faster if the processor has bfloat16."""
+    start_share: float = 0.0
+    """Share of the first weights in the result. Fine-tuned on few frames, a network then forgets less."""
 
     def __post_init__(self) -> None:
         _require(
             self, "optimizer", steps=_POSITIVE, decay_steps=_POSITIVE, batch_size=_POSITIVE, average_steps=_POSITIVE
         )
         _require(self, "optimizer", learning_rate=_NOT_NEGATIVE, warmup_steps=_NOT_NEGATIVE, weight_decay=_NOT_NEGATIVE)
+        _require(self, "optimizer", start_share=(0, 1))
 
 
 @dataclass(frozen=True)

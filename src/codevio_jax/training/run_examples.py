@@ -3,12 +3,13 @@
 import numpy as np
 
 from codevio_jax.depth.config import MAP_SIZE, MAX_POINTS
-from codevio_jax.training.augmentation import merge_scenes, random_exposure, random_view, random_warp, warped
+from codevio_jax.training.augmentation import random_exposure, random_view, random_warp, warped, with_near_thing
 from codevio_jax.training.batches import Batches
 from codevio_jax.training.examples import (
     FURTHER_CAPACITY,
     Example,
     PaddedPoints,
+    depths_at,
     find_corners,
     odometry_points,
     pad_points,
@@ -19,10 +20,12 @@ from codevio_jax.training.examples import (
 from codevio_jax.training.frames import Frame
 from codevio_jax.training.rooms import random_room
 from codevio_jax.training.run_frames import RunFrames
+from codevio_jax.training.run_points import SparseInput
 
-_OWN_POINTS_SHARE = 0.6  # the other examples get fresh points, so that the network cannot learn each set by heart
-_OCCLUDED_SHARE = 0.2  # get a part of another keyframe in front: old points show through whatever comes into view
-_TYPICAL_POINT_SIGMA = 0.035  # of the log depth. A run's files do not keep the sigmas of its points.
+_FILTER_POINTS_SHARE = 0.85  # the other examples get exact corners, as from a caller of `complete_depth`
+_GIVEN_POINTS_SHARE = 0.3  # of the former get the very points that the run gave
+_OCCLUDED_SHARE = 0.3  # get a part of another keyframe in front: old points show through whatever comes into view
+_POINTS_ON_A_NEAR_THING = (0, 0, 2, 6, 20)  # it has none until it has been tracked for a while
 
 
 class RunBatches(Batches):
@@ -38,8 +41,9 @@ class RunBatches(Batches):
         image = random_exposure(view.image, recipe.network.unet_channels, rng)
         count = int(rng.integers(recipe.sampling.min_points, capacity + 1))
         old, further = split_as_odometry(find_corners(image, view.depth), count, rng)
-        if own_points is not None and rng.random() < _OWN_POINTS_SHARE:
-            points = _padded(own_points[rng.random(len(own_points)) < rng.uniform(0.5, 1.2)], capacity, rng)
+        if own_points is not None and rng.random() < _FILTER_POINTS_SHARE:
+            is_kept = rng.random(len(own_points.depths)) < rng.uniform(0.4, 1.2)
+            points = _padded(own_points.subset(is_kept), capacity, rng)
         else:
             points = odometry_points(old, view.depth, capacity, rng)
         further_points = odometry_points(further, view.depth, FURTHER_CAPACITY, rng)
@@ -51,21 +55,28 @@ class RunBatches(Batches):
             return None
         return self.features.of(image if self.recipe.network.channels == 3 else to_grey(image)).astype(np.float32)
 
-    def _view(self, index: int, rng: np.random.Generator) -> tuple[Frame, np.ndarray | None]:
+    def _view(self, index: int, rng: np.random.Generator) -> tuple[Frame, SparseInput | None]:
         """With the filter's points in it. A frozen encoder's features are kept, so it sees only the whole frame."""
         frame = self.frames[index]
-        points = self.frames.input_points[self.frames.numbers[index]]
+        offered = self.frames.points[self.frames.numbers[index]]
+        points = offered.given if rng.random() < _GIVEN_POINTS_SHARE else offered.drawn(rng)
         if self.features:
             return frame, points
         if rng.random() < self.recipe.sampling.made_up_share:
             return random_room(frame.image, rng), None
         frame_from_view, _ = random_warp(frame, rng, wide=False)
-        pixels = np.linalg.solve(frame_from_view[:, :2], (points[:, :2] - frame_from_view[:, 2]).T).T
+        pixels = np.linalg.solve(frame_from_view[:, :2], (points.pixels - frame_from_view[:, 2]).T).T
         inside = np.all((pixels > -0.5) & (pixels < MAP_SIZE - 0.5), axis=1)
         view = warped(frame, frame_from_view)
-        if rng.random() < _OCCLUDED_SHARE:
-            view = merge_scenes(view, random_view(self.frames[rng.integers(len(self.frames))], rng, wide=False), rng)
-        return view, np.column_stack([pixels, points[:, 2]])[inside]
+        points = points._replace(pixels=pixels).subset(inside)
+        if rng.random() >= _OCCLUDED_SHARE:
+            return view, points
+        donor = random_view(self.frames[rng.integers(len(self.frames))], rng, wide=False)
+        occluded = with_near_thing(view, donor, rng)
+        corners = find_corners(occluded.image, occluded.depth * (occluded.depth != view.depth))
+        corners = rng.permutation(corners)[: rng.choice(_POINTS_ON_A_NEAR_THING)]
+        depths = depths_at(occluded.depth, corners) * rng.lognormal(0, 0.03, len(corners))
+        return occluded, points.joined(SparseInput(corners, depths, moves=np.zeros(len(corners))))
 
 
 def with_own_points(frames: RunFrames, channels: int) -> list[Example]:
@@ -74,11 +85,10 @@ def with_own_points(frames: RunFrames, channels: int) -> list[Example]:
     for number in frames.numbers:
         rng = np.random.default_rng([0, number])
         example = protocol_example(frames.read(number), channels, rng)
-        examples.append(example._replace(points=_padded(frames.input_points[number], MAX_POINTS, rng)))
+        examples.append(example._replace(points=_padded(frames.points[number].given, MAX_POINTS, rng)))
     return examples
 
 
-def _padded(points: np.ndarray, capacity: int, rng: np.random.Generator) -> PaddedPoints:
-    points = rng.permutation(points)[:capacity]
-    sigmas = _TYPICAL_POINT_SIGMA * rng.lognormal(0, 0.4) * rng.lognormal(0, 0.4, len(points))
-    return pad_points(points[:, :2], points[:, 2], sigmas, capacity)
+def _padded(points: SparseInput, capacity: int, rng: np.random.Generator) -> PaddedPoints:
+    points = points.subset(rng.permutation(len(points.depths))[:capacity])
+    return pad_points(points.pixels, points.depths, points.drawn_sigmas(rng), capacity)

@@ -15,6 +15,7 @@ from codevio_jax.findings import Trust
 from codevio_jax.keyframes.upright import UprightView, upright_turns
 from codevio_jax.training.fixed_pixels import PosedDepth, fixed_pixels
 from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.run_points import REACH, KeyframePoints, TrackedPoints, keyframe_points
 
 _NEIGHBOURS = (-4, -2, -1, 1, 2, 4)  # in keyframes: the near ones overlap most, the far ones have parallax
 _MOST_FRAMES = 800  # all stay in memory
@@ -30,8 +31,8 @@ logger = logging.getLogger(__name__)
 class RunFrames(FrameSet):
     """Upright and at the network's size, as the estimator shows them to it."""
 
-    input_points: Sequence[np.ndarray]
-    """For each frame that `read` knows, (N, 3) as x, y, depth: what the filter gave the network."""
+    points: Sequence[KeyframePoints]
+    """For each frame that `read` knows."""
 
 
 def open_runs(paths: Sequence[Path]) -> RunFrames:
@@ -42,9 +43,9 @@ def open_runs(paths: Sequence[Path]) -> RunFrames:
     frames, points, scenes = [], [], []
     for number, run in enumerate(runs):
         most = -(-_MOST_FRAMES * len(run.stamps_ns) // total)
-        for count, (frame, input_points) in enumerate(_usable_frames(run, most)):
+        for count, (frame, own_points) in enumerate(_usable_frames(run, most)):
             frames.append(frame)
-            points.append(input_points)
+            points.append(own_points)
             scenes.append(f"{number}/{count // _FRAMES_IN_A_SCENE}")
     if len(frames) < _LEAST_FRAMES:
         raise InputError(
@@ -78,7 +79,7 @@ def _trusted_keyframes(folder: Path) -> Keyframes:
     return keyframes
 
 
-def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[Frame, np.ndarray]]:
+def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[Frame, KeyframePoints]]:
     stamps_ns = run.stamps_ns.tolist()
     poses = run.world_from_cameras()
 
@@ -87,6 +88,10 @@ def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[Frame, np.ndarra
         depth, sigma = (run.depth(subfolder, stamps_ns[index]) for subfolder in ("depth", "sigma"))
         grey = cv2.cvtColor(run.image(stamps_ns[index]), cv2.COLOR_RGB2GRAY)
         return PosedDepth(grey, depth * (depth < _FARTHEST_M), sigma, poses[index])
+
+    @lru_cache(2 * REACH + 1)
+    def points(index: int) -> dict[str, np.ndarray]:
+        return dict.fromkeys(("input", "tracked"), np.empty((0, 3))) | run.points(stamps_ns[index])
 
     turns = 0
     for index in evenly_spread(np.arange(len(stamps_ns)), most):
@@ -98,5 +103,6 @@ def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[Frame, np.ndarra
         view = UprightView((run.camera.width, run.camera.height), turns)
         is_fixed = view.image(fixed.astype(np.float32)) > 0.5
         frame = Frame(view.image(run.image(stamps_ns[index])), view.image(keyframe(index).depth) * is_fixed)
-        points = run.points(stamps_ns[index]).get("input", np.empty((0, 3)))
-        yield frame, np.column_stack([view.pixels(points[:, :2]), points[:, 2]])
+        around = range(max(index - REACH, 0), min(index + REACH + 1, len(stamps_ns)))
+        tracked = {other - index: TrackedPoints(points(other)["tracked"], poses[other]) for other in around}
+        yield frame, keyframe_points(points(index)["input"], tracked, run.camera, view)
