@@ -12,6 +12,7 @@ from codevio_jax.sync.epipolar import Pairs, search_time_offset
 
 # Evidence is a sum over pairs of views of the log ratio of two offsets' variances.
 _EVIDENCE_TO_MOVE, _EVIDENCE_TO_SETTLE = 2.5, 8.0
+_SIGNIFICANCE = 2.0  # standard errors: where tracks are poor, the pairs contradict one another
 _FILTER_REACH_S = 0.012  # the filter closes a smaller gap by itself
 _PERIOD_S = 0.19
 _MAX_RESIDUAL_RAD = 0.004
@@ -60,7 +61,8 @@ class Clock:
             return False
         self._is_settled = search.sharpness > _EVIDENCE_TO_SETTLE
         is_other = abs(search.best_s - self._offset_s) > _FILTER_REACH_S
-        if is_other and search.evidence_against(self._offset_s) > _EVIDENCE_TO_MOVE:
+        evidence, standard_error = search.evidence_against(self._offset_s)
+        if is_other and evidence > np.clip(_SIGNIFICANCE * standard_error, _EVIDENCE_TO_MOVE, _EVIDENCE_TO_SETTLE):
             self._offset_s = round(search.best_s, 3)
             return True
         return False

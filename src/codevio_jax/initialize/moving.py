@@ -11,21 +11,20 @@ from codevio_jax.frontend.view import View
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.initialize import start as unknown
 from codevio_jax.initialize.path import NUISANCES, TIME_OFFSET, Path
-from codevio_jax.initialize.start import NotYet, Start, StartConfig, level
+from codevio_jax.initialize.start import NotYet, SpoiledWindow, Start, StartConfig, level
 from codevio_jax.initialize.structure import Structure, Tracks, spread_evenly
-from codevio_jax.models.preintegration import POSITION
-from codevio_jax.models.variance_components import helmert_factor
-from codevio_jax.optimize import Descent, NormalEquations, minimize
+from codevio_jax.models.preintegration import POSITION, ROTATION
+from codevio_jax.optimize import NormalEquations, minimize
 from codevio_jax.sensors.imu_history import ImuHistory
 
-_MAX_VIEWS, _MIN_VIEWS = 14, 5
+_MAX_VIEWS, _MIN_VIEWS = 20, 5
 _MIN_PARALLAX_RAD = 0.015
-_GRAVITY_SIGMA, _VELOCITY_SIGMA, _TIME_OFFSET_SIGMA = 1e-3, 10.0, 0.01
+_GRAVITY_SIGMA, _VELOCITY_SIGMA, _TIME_OFFSET_SIGMA = 1e-3, 30.0, 0.01
 _MAX_MEDIAN_RESIDUAL = 2.0  # sigmas
 _SHAPE_SIGMA_M = 0.02
+_SHAPE_SHARE = 0.002  # of its length, once that is chosen: a path that strays from the shape triangulates nonsense
 _LEAST_LENGTH_M = 0.3  # Noise in the shape shrinks its length, even past zero.
-_NOISE_PRIOR_WEIGHT, _NOISE_TOLERANCE = 1.0, 0.1
-_ITERATIONS, _TOLERANCE = 10, 0.1
+_ITERATIONS, _TOLERANCE = 15, 0.1
 # The filter replays the window, so it meets these observations again. Handed a covariance this much wider, it counts
 # only a sixteenth of them twice, and still linearises near the solution.
 _REPLAY_INFLATION = 16.0
@@ -81,15 +80,16 @@ def start_moving(
         raise NotYet("the camera has moved too little")
     tracks = Tracks.of(views, calibration.camera.intrinsics[0])
     if not tracks.are_enough:
-        raise NotYet("too few corners can be tracked")
-    path = Path.of(imu, np.array([view.time_s for view in views]) + calibration.time_offset_s, gyro_bias, calibration)
-    fit = minimize(
-        StartFit.guessed(tracks, path, config), _ITERATIONS, tolerance=_TOLERANCE, reweight=_with_found_noise
-    ).fit
+        raise SpoiledWindow("too few corners can be tracked")
+    times_s = np.array([view.time_s for view in views]) + calibration.time_offset_s
+    # Through a narrow lens, sideways travel passes for a bias in pairs of views. The whole window tells them apart.
+    paths = [Path.of(imu, times_s, bias, calibration) for bias in (gyro_bias, np.zeros(3))]
+    guess = min((StartFit.guessed(tracks, path, config) for path in paths), key=lambda fit: fit.cost)
+    fit = minimize(guess, _ITERATIONS, tolerance=_TOLERANCE).fit
     _check(fit, max_scale_sigma)
 
     covariance = np.linalg.inv(fit.prior.information + fit.evidence.information / _REPLAY_INFLATION)
-    rotations, positions = path.at(fit.unknowns)
+    rotations, positions = fit.path.at(fit.unknowns)
     final_pose = pose_matrix(rotations[-1], positions[-1]) @ np.linalg.inv(calibration.imu_from_camera)
     return level(fit.unknowns, covariance[: unknown.UNKNOWNS, : unknown.UNKNOWNS], final_pose)
 
@@ -119,14 +119,16 @@ def _with_true_gravity(unknowns: np.ndarray) -> np.ndarray:
 
 def _first_guess(shape: np.ndarray, path: Path, sigmas: np.ndarray) -> np.ndarray:
     """Stretch the path's shape (3 K,), which the images give at unit length, over the path that the IMU gives."""
-    free = np.eye(len(sigmas))[:, np.r_[unknown.UP, unknown.VELOCITY, unknown.ACCEL_BIAS, unknown.ACCEL_SCALE]]
-    of_free = path.jacobian[:, POSITION].reshape(len(shape), -1) @ free
+    of_unknowns = path.jacobian[:, POSITION].reshape(len(shape), -1)
+    turns_nothing = ~path.jacobian[:, ROTATION].any(axis=(0, 1))  # The shape holds for these rotations only.
+    free = np.eye(len(sigmas))[:, turns_nothing]
+    of_free = of_unknowns @ free
 
     def positions_m(unknowns: np.ndarray) -> np.ndarray:
         return (path.at(unknowns)[1] - path.positions[0]).ravel()
 
-    def stepped(unknowns: np.ndarray, jacobian: np.ndarray, residuals_m: np.ndarray) -> np.ndarray:
-        equations = NormalEquations.of(jacobian / _SHAPE_SIGMA_M, residuals_m / _SHAPE_SIGMA_M)
+    def stepped(unknowns: np.ndarray, jacobian: np.ndarray, residuals_m: np.ndarray, sigma_m: float) -> np.ndarray:
+        equations = NormalEquations.of(jacobian / sigma_m, residuals_m / sigma_m)
         step = (equations + _prior(unknowns, sigmas).chained(free)).damped(1e-6).solve()
         return _with_true_gravity(unknowns + free @ step)
 
@@ -135,22 +137,9 @@ def _first_guess(shape: np.ndarray, path: Path, sigmas: np.ndarray) -> np.ndarra
     unknowns = _with_true_gravity(unknowns)
     across_shape = np.eye(len(shape)) - np.outer(shape, shape) / (shape @ shape)  # leaves its length free
     for _ in range(3):
-        unknowns = stepped(unknowns, across_shape @ of_free, across_shape @ positions_m(unknowns))
+        unknowns = stepped(unknowns, across_shape @ of_free, across_shape @ positions_m(unknowns), _SHAPE_SIGMA_M)
     length_m = max(positions_m(unknowns) @ shape / (shape @ shape), _LEAST_LENGTH_M)
-    return stepped(unknowns, of_free, positions_m(unknowns) - length_m * shape)
-
-
-def _with_found_noise(descent: Descent[StartFit]) -> tuple[StartFit, bool]:
-    """The accelerometer's noise is raised to what the fit finds. The samples do not show what aliasing made slow."""
-    fit = descent.fit
-    noise = fit.path.accel_noise
-    sigmas = fit.prior_sigmas.copy()
-    found = np.sum((fit.unknowns[noise] / sigmas[noise]) ** 2)
-    redundancy = np.sum(1 - np.diag(descent.equations.covariance())[noise] / sigmas[noise] ** 2)
-    sigmas[noise] = np.maximum(sigmas[noise] * helmert_factor(found, redundancy, _NOISE_PRIOR_WEIGHT), 1.0)
-    if np.allclose(sigmas[noise], fit.prior_sigmas[noise], rtol=_NOISE_TOLERANCE):
-        return fit, True
-    return replace(fit, prior_sigmas=sigmas), False
+    return stepped(unknowns, of_free, positions_m(unknowns) - length_m * shape, _SHAPE_SHARE * length_m)
 
 
 def scale_sigma(fit: StartFit) -> float:
@@ -163,7 +152,7 @@ def scale_sigma(fit: StartFit) -> float:
 def _check(fit: StartFit, max_scale_sigma: float) -> None:
     structure = fit.structure
     if not np.median(np.linalg.norm(structure.residuals[structure.tracks.seen], axis=-1)) < _MAX_MEDIAN_RESIDUAL:
-        raise NotYet("the images and the IMU disagree about the motion; check the calibration")
+        raise SpoiledWindow("the images and the IMU disagree about the motion; check the calibration")
     if abs(fit.unknowns[TIME_OFFSET][0]) > 3.5 * _TIME_OFFSET_SIGMA:
         raise NotYet("the offset between the clocks is not yet known; turn the camera")
     if not structure.parallax_rad > _MIN_PARALLAX_RAD:

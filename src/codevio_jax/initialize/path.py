@@ -93,11 +93,6 @@ class Path:
         origin[unknown.GYRO_BIAS] = gyro_bias
         return cls(origin, rotations, pushed + levers, jacobian)
 
-    @property
-    def accel_noise(self) -> slice:
-        """Its weights among the `NUISANCES`."""
-        return slice(NUISANCES.start, NUISANCES.start + 3 * len(self.positions))
-
     def at(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         change = self.jacobian @ (unknowns - self.origin)
         return exp(change[:, ROTATION]) @ self.rotations, self.positions + change[:, POSITION]

@@ -21,9 +21,9 @@ class StartConfig:
     rest_s: float = 0.19
     """The images must show rest for this long."""
     window_min_s: float = 0.9
-    window_max_s: float = 3.0
+    window_max_s: float = 6.0
     """A moving start is solved over a window that grows from the first length to the second."""
-    scale_sigma: float = 0.14
+    scale_sigma: float = 0.1
     """A moving start is taken once the metric scale is known to this share."""
     patient_scale_sigma: float = 0.35
     patience_s: float = 3.0
@@ -68,6 +68,10 @@ class Start:
 
 class NotYet(Exception):
     """The window allows no start. The message says why; there is none if it was too early to try."""
+
+
+class SpoiledWindow(NotYet):
+    """A longer window would not help, since it would still hold what is wrong with this one."""
 
 
 # What a start solves for, all in the axes of the IMU at the first view.

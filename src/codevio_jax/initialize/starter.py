@@ -14,20 +14,21 @@ from codevio_jax.frontend.standstill import allows_start
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 from codevio_jax.initialize.clock import Clock
 from codevio_jax.initialize.moving import start_moving
-from codevio_jax.initialize.start import NotYet, Start, StartConfig
+from codevio_jax.initialize.start import NotYet, SpoiledWindow, Start, StartConfig
 from codevio_jax.initialize.still import start_still
 from codevio_jax.sensors.imu_history import ImuHistory
-from codevio_jax.sensors.imu_noise import NoiseEstimate
+from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
 from codevio_jax.sync.epipolar import Pairs, guess_gyro_bias
 
 REWIND_S = 2.5
 """How much is run again with a new time offset."""
 
-_RETRY_S = 0.19
+_RETRY_S, _RETRY_SHARE = 0.19, 0.1  # of the window, whose solve takes longer as it grows
 _LONGEST_REST_S = 0.5
 _CALM_DOWN_S = 0.4
 _TRUSTED_GAIN_SIGMA = 0.001
 _MAX_UNSEEN = np.repeat([0.05, 0.5], 3)  # as for a gyro's reading 0.1 s old, and an accelerometer's 0.25 s old
+_SHOCK_DENSITY = 2.0  # what a jump of 1.4 m / s shows as, for 0.4 s. A drone's vibration shows a tenth of it.
 _RESTING_M_S = 0.05
 _KNOWN_BIAS_SIGMA = 0.005  # rad / s
 _REWIND_INFLATION = 1.5  # on a covariance that was reached with the wrong time offset
@@ -64,17 +65,24 @@ class Starter:
         if self._lacks_readings(since_s, now.time_s):
             self._earliest_s = max(self._earliest_s, now.time_s)
             raise NotYet("the IMU's readings are missing")
+        if shown_noise(self._imu, now.time_s + self._clock.offset_s).max() > _SHOCK_DENSITY:
+            self._earliest_s = max(self._earliest_s, np.nextafter(now.time_s, np.inf))
+            raise NotYet("the IMU's readings show a shock")
         if now.view.track_count < MIN_SHARED_TRACKS:
             self._earliest_s = max(self._earliest_s, np.nextafter(now.time_s, np.inf))
             raise NotYet("the images show too few corners")
         if len(window := self._resting_window(now)) > 1:
             return Replay(self._start_still(window).ending_at(ending_at), window)
         window = self._window(now, self._config.window_max_s)
-        is_long_enough = bool(window) and now.time_s - window[0].time_s >= self._config.window_min_s
-        if not is_long_enough or now.time_s - self._tried_s < _RETRY_S:
+        length_s = now.time_s - window[0].time_s if window else 0.0
+        if length_s < self._config.window_min_s or now.time_s - self._tried_s < max(_RETRY_S, _RETRY_SHARE * length_s):
             raise NotYet
         self._tried_s = now.time_s
-        return Replay(self._start_moving(window).ending_at(ending_at), window)
+        try:
+            return Replay(self._start_moving(window).ending_at(ending_at), window)
+        except SpoiledWindow:
+            self._earliest_s = max(self._earliest_s, now.time_s - self._config.window_max_s / 2)
+            raise
 
     def rewind(
         self, window: Sequence[TrackedImage], first: StepReport, gyro_bias: np.ndarray, ending_at: np.ndarray | None

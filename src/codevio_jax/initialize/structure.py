@@ -11,8 +11,8 @@ from codevio_jax.geometry.triangulation import triangulate
 from codevio_jax.models.track_noise import whitener
 from codevio_jax.optimize import Cauchy, NormalEquations, Schur
 
-_MIN_VIEWS_OF_A_POINT = 4
-_MIN_POINTS, _MAX_POINTS = 25, 120
+_MIN_VIEWS_OF_A_POINT = 3
+_MIN_POINTS, _POINTS_OF_A_VIEW = 25, 70
 # White, and per square root of a second. Far above a tracker's own, since the lens and the shutter are not yet refined.
 _SIGMA_PX, _DRIFT_PX = 0.5, 0.7
 _LOSS = Cauchy(2.0)
@@ -37,11 +37,11 @@ class Tracks:
 
     @classmethod
     def of(cls, views: Sequence[View], focal_px: float) -> "Tracks":
-        """The longest."""
+        """The longest of each view, so that a stretch of short tracks is not left out."""
         all_ids = np.concatenate([view.ids for view in views])
         ids, counts = np.unique(all_ids[all_ids >= 0], return_counts=True)
-        longest = np.argsort(-counts, kind="stable")[:_MAX_POINTS]
-        ids = ids[longest[counts[longest] >= _MIN_VIEWS_OF_A_POINT]]
+        ids = ids[np.argsort(-counts, kind="stable")[: np.sum(counts >= _MIN_VIEWS_OF_A_POINT)]]
+        ids = np.unique(np.concatenate([ids[np.isin(ids, view.ids)][:_POINTS_OF_A_VIEW] for view in views]))
         bearings = np.tile([0.0, 0.0, 1.0], (len(ids), len(views), 1))
         seen = np.zeros(bearings.shape[:2], bool)
         for index, view in enumerate(views):

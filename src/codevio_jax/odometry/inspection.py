@@ -119,7 +119,7 @@ class Inspector:
     def _look(self, time_s: float, calibration: Calibration) -> None:
         """At the last seconds, as far as the IMU is sure to cover them."""
         self._looked_s = now_s = time_s + calibration.time_offset_s
-        covered_s = self._imu.first_s - calibration.time_offset_s
+        covered_s = max(self._imu.first_s - calibration.time_offset_s, time_s - _WINDOW_S)
         views = [image.view for image in self._recent.since(covered_s) if image.time_s < time_s - self._reach_s]
         shown = self._noise.shown(now_s)
         accel_noise = shown.accel_noise * self.accel_factor

@@ -31,7 +31,6 @@ from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.log import FindingLog
 
 _MAX_BIAS_LAG = 0.03  # rad / s: too little to mislead the tracker
-_ABSURD_READINGS_S = 0.4  # They end the filter at their first image, and then still count as noise for this long.
 
 
 @dataclass(frozen=True)
@@ -210,7 +209,7 @@ class ImageLoop:
         last_good = self.publisher.last_good
         self._mode = Waiting() if last_good is None else Lost(last_good)
         self._gyro_bias = np.zeros(3)
-        self._starter.forget_before(step.time_s + (0.0 if divergence.is_finite(step.report) else _ABSURD_READINGS_S))
+        self._starter.forget_before(step.time_s)
         depth_maps = self.machinery.keyframes.abandon() if self.machinery.keyframes else []
         if was_starting:
             return self._wait(step.tracked, f"a start failed: {fault}")

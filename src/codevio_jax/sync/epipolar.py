@@ -130,11 +130,11 @@ class GyroBias(NamedTuple):
 
 
 def _best_of(hypotheses: BiasFit) -> tuple[GyroBias, np.ndarray]:
-    """And each one's sum of log variances."""
+    """And the log of each one's `variances`."""
     fit = minimize(hypotheses, _ITERATIONS, tolerance=_TOLERANCE).fit
-    costs = np.log(fit.variances).sum(1)
-    best = costs.argmin()
-    return GyroBias(fit.biases[best], float(np.sqrt(np.median(fit.variances[best])))), costs
+    log_variances = np.log(fit.variances)
+    best = log_variances.sum(1).argmin()
+    return GyroBias(fit.biases[best], float(np.sqrt(np.median(fit.variances[best])))), log_variances
 
 
 def guess_gyro_bias(pairs: Pairs, imu: ImuHistory, offset_s: float, sigma: float) -> GyroBias:
@@ -148,10 +148,14 @@ class OffsetSearch:
     """How well each time offset fits."""
 
     offsets_s: np.ndarray
-    costs: np.ndarray
-    """Sums over the pairs of log variance."""
+    log_variances: np.ndarray
+    """(offsets, pairs)"""
     residual_rad: float
     """The median pair's, at the best of them."""
+
+    @property
+    def costs(self) -> np.ndarray:
+        return self.log_variances.sum(1)
 
     @property
     def best_s(self) -> float:
@@ -159,8 +163,11 @@ class OffsetSearch:
         best = int(self.costs.argmin())
         return float(self.offsets_s[best] + _GRID_S * vertex(-self.costs, best))
 
-    def evidence_against(self, offset_s: float) -> float:
-        return float(np.interp(offset_s, self.offsets_s, self.costs) - self.costs.min())
+    def evidence_against(self, offset_s: float) -> tuple[float, float]:
+        """A sum over the pairs, and its standard error by their scatter."""
+        there = [np.interp(offset_s, self.offsets_s, of_pair) for of_pair in self.log_variances.T]
+        gains = there - self.log_variances[self.costs.argmin()]
+        return float(gains.sum()), float(gains.std(ddof=1) * np.sqrt(len(gains)))
 
     @property
     def sharpness(self) -> float:
@@ -174,5 +181,5 @@ def search_time_offset(
 ) -> OffsetSearch:
     steps = max(round(reach_s / _GRID_S), 1)
     offsets_s = centre_s + _GRID_S * np.arange(-steps, steps + 1)
-    best, costs = _best_of(BiasFit.of(pairs, imu, offsets_s, np.tile(bias, (len(offsets_s), 1)), bias_sigma))
-    return OffsetSearch(offsets_s, costs, best.residual_rad)
+    best, log_variances = _best_of(BiasFit.of(pairs, imu, offsets_s, np.tile(bias, (len(offsets_s), 1)), bias_sigma))
+    return OffsetSearch(offsets_s, log_variances, best.residual_rad)

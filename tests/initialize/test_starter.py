@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from initialize.windows import history, views_of
+
+from codevio_jax.calibration import ImuNoise
+from codevio_jax.frontend.recent import RecentImages
+from codevio_jax.frontend.view import TrackedImage
+from codevio_jax.initialize import StartConfig
+from codevio_jax.initialize.clock import Clock
+from codevio_jax.initialize.start import NotYet
+from codevio_jax.initialize.starter import Starter
+from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
+from codevio_jax.sim import simulate_flight
+
+
+@pytest.mark.parametrize("shock", [100.0, 1e30])
+def test_a_start_waits_until_a_shock_no_longer_counts_as_noise(shock):
+    flight, config = simulate_flight(seconds=8), StartConfig()
+    times_s = (flight.imu.times_ns - flight.imu.times_ns[0]) / 1e9
+    imu = history(times_s, flight.imu.gyro, flight.imu.accel + shock * (np.abs(times_s - 3.0) < 0.03)[:, None])
+    recent = RecentImages(config.window_max_s)
+    noise = NoiseEstimate(imu, flight.calibration.imu_noise, floor=ImuNoise())
+    starter = Starter(imu, noise, recent, Clock(flight.calibration, reach_s=0.0), config)
+    reasons = []
+    for view in views_of(flight, 2.4, 7.9):
+        recent.add(now := TrackedImage(None, view))
+        try:
+            first_s = starter.attempt(now, ending_at=None).images[0].time_s
+            break
+        except NotYet as reason:
+            reasons.append(str(reason))
+    assert "the IMU's readings show a shock" in reasons
+    assert first_s > 3.03 and shown_noise(imu, first_s).max() < 2.0
