@@ -56,7 +56,7 @@ def test_what_the_motion_hid_stays_at_its_default_and_takes_back_what_it_moved()
     step[x] = 0.04
     step[focal] += 10
     solution = Solution(Unknowns(None, None, None, prior.moved(step), None), None, None, root @ root.T)
-    adjustment = Adjustment(start, Problem(None, None, None, prior, np.diag(1 / prior_sigmas), None), solution)
+    adjustment = Adjustment(start, Problem(None, None, None, prior, np.diag(1 / prior_sigmas)), solution)
 
     found, knowledge = settle(adjustment, has_lens=False, has_extrinsics=False)
     assert knowledge[Part.LEVER].is_hidden.tolist() == [False, False, True]

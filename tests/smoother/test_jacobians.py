@@ -67,7 +67,7 @@ def fit():
     points = AnchoredPoints(np.zeros(POINTS, int), np.full(POINTS, 0.3), prior_weights=np.arange(POINTS) % 2 * 30.0)
     pixels = models.reprojections(unknowns, models.cameras(unknowns, nodes), points, seen).errors
     seen = seen._replace(pixels=pixels + 0.3 * rng.standard_t(3, pixels.shape))
-    problem = Problem(nodes, seen, points, SENSORS, np.eye(SENSORS.size), drift_per_sigma=1.0)
+    problem = Problem(nodes, seen, points, SENSORS, np.eye(SENSORS.size))
     exact = VisualInertialFit(Vision.of(problem, unknowns), Inertial.of(problem, unknowns, Noise()))
     return exact.moved(rng.normal(0, 1e-4, sum(SIZES)))
 

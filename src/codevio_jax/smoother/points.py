@@ -38,7 +38,7 @@ def problem_of(
     unknowns = Unknowns(navigation, late_s, wobble=np.zeros((count, 6)), sensors=sensors, points=np.zeros((0, 3)))
     cameras = models.cameras(unknowns, nodes)
     points, values = _triangulated(observations, nodes, cameras, sensors.rig, config.guessed_depth_m)
-    problem = Problem(nodes, observations, points, prior, prior_whitener, config.drift_px / config.sigma_px)
+    problem = Problem(nodes, observations, points, prior, prior_whitener)
     return problem, replace(unknowns, points=values)
 
 

@@ -20,6 +20,8 @@ WOBBLE_TURN, WOBBLE_SHIFT = slice(16, 19), slice(19, 22)
 EXTRINSIC_ROTATION, EXTRINSIC_POSITION, EXTRINSICS = slice(0, 3), slice(3, 6), slice(0, 6)
 TIME_OFFSET, CLOCK_DRIFT, ACCEL_SCALE, GYRO_GAIN, IMU_GAINS = 6, 7, 8, slice(9, 18), slice(8, 18)
 LENS = slice(18, None)
+# The tracks' `drift_px` over their `sigma_px`, whose common size is fitted. Real tracks are likeliest at this or more.
+_DRIFT_PER_SIGMA = 6.0
 
 
 class Nodes(NamedTuple):
@@ -136,8 +138,6 @@ class Problem:
     prior: Sensors
     prior_whitener: np.ndarray
     """Takes a step from the prior to standard normals."""
-    drift_per_sigma: float
-    """The tracks' `drift_px` over their `sigma_px`. Their common size is fitted."""
 
     @cached_property
     def track_whitener(self) -> sparse.csr_array:
@@ -153,7 +153,7 @@ class Problem:
             views = seen.firsts[lengths == length, None] + np.arange(length)
             ages_s = (times_s[views] - times_s[views[:, :1]]) * (seen.groups[views] == 0)
             rows, columns = np.tril_indices(length)
-            values = track_noise.whitener(ages_s, 1.0, self.drift_per_sigma)[:, rows, columns]
+            values = track_noise.whitener(ages_s, 1.0, _DRIFT_PER_SIGMA)[:, rows, columns]
             entries.append((values.ravel(), views[:, rows].ravel(), views[:, columns].ravel()))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         is_tracked = seen.groups[rows] == 0

@@ -38,7 +38,9 @@ _MAX_LOOPS = 120  # Each fills the normal equations in. More are thinned evenly.
 _MAX_TRACK_SIGMA_PX, _MAX_LOOP_SIGMA_PX = 3.0, 3.0
 _MATCH_DEPTH_SIGMA = 0.3  # as a share
 _TRUSTED_GAIN_SIGMA = 0.001
-_GYRO_GAIN_WIDENING = 2.5  # The filter's prior is narrow for the sake of its first seconds.
+# The filter's priors are narrow for the sake of its first seconds. Real lenses end up 4 to 8 of their sigmas away, and
+# what such a prior holds back goes into the path.
+_PRIOR_WIDENING = 4.0
 HELD_SIGMA = 1e-7
 
 
@@ -201,18 +203,19 @@ def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple
 
 
 def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarray:
-    """The filter's."""
+    """The filter's, widened except for the times."""
     settings = config.filter
     sigmas = np.zeros(prior.size)
-    sigmas[of.EXTRINSIC_ROTATION] = settings.extrinsic_sigma_rad
-    sigmas[of.EXTRINSIC_POSITION] = settings.extrinsic_sigma_m
-    sigmas[of.TIME_OFFSET] = settings.time_offset_sigma_s
-    sigmas[of.CLOCK_DRIFT] = settings.clock_drift_sigma
     lens = sigmas[of.LENS]
     lens[at.PINHOLE] = settings.pinhole_sigma_px
     lens[at.REFINED_DISTORTION] = settings.distortion_sigma
+    sigmas[of.EXTRINSIC_ROTATION] = settings.extrinsic_sigma_rad
+    sigmas[of.EXTRINSIC_POSITION] = settings.extrinsic_sigma_m
+    sigmas[of.GYRO_GAIN] = settings.gyro_gain_sigma
+    sigmas *= _PRIOR_WIDENING
     lens[at.READOUT] = settings.readout_sigma_s
-    sigmas[of.GYRO_GAIN] = _GYRO_GAIN_WIDENING * settings.gyro_gain_sigma
+    sigmas[of.TIME_OFFSET] = settings.time_offset_sigma_s
+    sigmas[of.CLOCK_DRIFT] = settings.clock_drift_sigma
     sigmas *= settings.online_calibration
     sigmas[of.ACCEL_SCALE] = accel_scale_sigma(guess.nodes, guess.navigation, config)
     return np.maximum(sigmas, HELD_SIGMA)
