@@ -13,7 +13,7 @@ from nyu import exit_on_bad_input, score_network, table
 from codevio_jax.depth import load_network
 from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
 from codevio_jax.sim import simulate_flight
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 from codevio_jax.training.recipe import Data
 from codevio_jax.training.sources import open_frames
 
@@ -44,7 +44,7 @@ def evenly_spread(frames: FrameSet) -> FrameSet:
     return replace(frames, numbers=frames.numbers[:: -(-len(frames) // MOST_FRAMES)])
 
 
-def rendered_frames() -> Iterator[Frame]:
+def rendered_frames() -> Iterator[RgbdFrame]:
     """The simulator's rooms through EuRoC's lens, undistorted as for a keyframe."""
     for seed in range(ROOMS):
         flight = simulate_flight(seed=seed)
@@ -54,7 +54,7 @@ def rendered_frames() -> Iterator[Frame]:
         for index in np.linspace(0, len(flight.image_times_ns) - 1, VIEWS_OF_A_ROOM).astype(int):
             image, depth = flight.render(index)
             colour = cv2.cvtColor(view.undistort(image, in_lens), cv2.COLOR_GRAY2RGB)
-            yield Frame(colour, cv2.remap(depth, in_lens, None, cv2.INTER_NEAREST))
+            yield RgbdFrame(colour, cv2.remap(depth, in_lens, None, cv2.INTER_NEAREST))
 
 
 if __name__ == "__main__":

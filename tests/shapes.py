@@ -62,7 +62,7 @@ def _check(value, annotation, name):
 def _check_record(value, annotation, name):
     has_own_axes = f"{annotation.__module__}.{annotation.__name__}" in _OWN_AXES
     with jaxtyping.jaxtyped("context") if has_own_axes else contextlib.nullcontext():
-        for field, kind in _fields(annotation).items():
+        for field, kind in _fields(type(value) if hasattr(value, "_fields") else annotation).items():
             _check(getattr(value, field), kind, f"{name}.{field}")
 
 

@@ -76,12 +76,12 @@ def _in_float64(network: Network | Decoder) -> Any:
 def _schedule(steps: list[TapedStep], estimates: list[Estimate], origin_ns: int) -> Schedule:
     """The images of the first start's window, and then those that got an estimate, each with the step that gave it."""
     first_steps = {taped.stamp_ns: index for index, taped in reversed(list(enumerate(steps)))}
-    rows = [(index, True, 0.0) for index in range(first_steps[estimates[0].image_time_ns])]
+    rows = [(index, True, np.inf) for index in range(first_steps[estimates[0].image_time_ns])]
     by_pose: dict[bytes, int] = {}
     for estimate in estimates:
         if estimate.status == Status.LOST:
             rows.append((by_pose[estimate.pose.tobytes()], False, (estimate.time_ns - origin_ns) / 1e9))
         elif estimate.status != Status.FINISHED:
             by_pose[estimate.pose.tobytes()] = first_steps[estimate.image_time_ns]
-            rows.append((first_steps[estimate.image_time_ns], True, 0.0))
+            rows.append((first_steps[estimate.image_time_ns], True, np.inf))
     return Schedule._make(map(np.array, zip(*rows, strict=True)))

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from codevio_jax.filter import FilterConfig, ImuInterval, Navigation, initial_state, kalman
 from codevio_jax.filter import layout as at
+from codevio_jax.filter.camera_clones import with_imu_clones
 from codevio_jax.filter.frame import Capture, Observations
 from codevio_jax.sim.sensors import default_rig
 
@@ -35,7 +36,7 @@ def scene():
     """The state, and its tracks' points in the world. First estimates lie well off the present ones."""
     rng = np.random.default_rng(0)
     navigation = Navigation(turn([0.3, -0.5, 1.0]), *rng.normal(0, [[2], [1], [0.01], [0.1]], (4, 3)), 0.02)
-    state = initial_state(CALIBRATION, navigation, np.eye(16), CONFIG, len(_KEYFRAMES), _CODE_SIZE)
+    state = with_imu_clones(initial_state(CALIBRATION, navigation, np.eye(16), CONFIG, len(_KEYFRAMES), _CODE_SIZE))
     order = (np.arange(CONFIG.clones) - OLDEST) % CONFIG.clones
     rotations = turn([1.0, 0.4, -0.7]) @ turn(rng.normal(0, 0.06, (CONFIG.clones, 3)))
     positions = rng.normal(0, 0.03, (CONFIG.clones, 3)) + np.outer(order, 0.1 * rotations[0, :, 0]) + (2.0, -1.0, 0.5)

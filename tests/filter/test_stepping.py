@@ -79,3 +79,16 @@ def test_float32_is_refused_with_the_way_out():
     trial = tour(0)
     with jax.enable_x64(False), pytest.raises(TypeError, match="enable_x64"):
         jax.eval_shape(step, trial.state, first_frame(trial), SMALL)
+
+
+def test_the_state_and_the_report_hold_what_they_were_released_with():
+    trial = tour(0)
+    state, reports = run(trial)
+    slot = state.clones.last_kept
+    cameras = reports.world_from_cameras[-1]
+    np.testing.assert_allclose(state.clones.world_from_camera[slot], cameras[slot, :, :3], atol=1e-9)
+    np.testing.assert_allclose(state.clones.position[slot], cameras[slot, :, 3], atol=1e-9)
+    assert state.tracks.pixels.shape == (SMALL.tracks, SMALL.clones, 2) and state.layout.lens.width == len(
+        state.rig.lens
+    )
+    assert reports.landmarks._fields == reports.update.marginalized._fields == ("ids", "in_world", "depth_sigma")

@@ -9,7 +9,7 @@ from codevio_jax import Camera, Finding, InputError
 from codevio_jax.keyframes.upright import UprightView
 from codevio_jax.training.augmentation import with_near_thing
 from codevio_jax.training.fixed_pixels import PosedDepth, fixed_pixels
-from codevio_jax.training.frames import Frame
+from codevio_jax.training.frames import RgbdFrame
 from codevio_jax.training.recipe import Recipe, Sampling
 from codevio_jax.training.run_examples import RunBatches
 from codevio_jax.training.run_frames import open_runs
@@ -84,8 +84,8 @@ def test_other_keyframes_points_land_where_they_are_and_come_from_one_side_in_ti
 
 
 def test_a_near_thing_is_put_in_front_with_its_own_picture_and_without_its_background():
-    wall = Frame(np.zeros((224, 224, 3), np.uint8), np.full((224, 224), 3, np.float32))
-    donor = Frame(np.full((224, 224, 3), 100, np.uint8), np.full((224, 224), 9, np.float32))
+    wall = RgbdFrame(np.zeros((224, 224, 3), np.uint8), np.full((224, 224), 3, np.float32))
+    donor = RgbdFrame(np.full((224, 224, 3), 100, np.uint8), np.full((224, 224), 9, np.float32))
     donor.image[:, 90:130], donor.depth[:, 90:130] = 200, 5
     image, depth = with_near_thing(wall, donor, np.random.default_rng(0))
     is_near = depth < 0.9 * 3

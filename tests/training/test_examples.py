@@ -9,7 +9,7 @@ from codevio_jax.training.augmentation import reshape_scene
 from codevio_jax.training.baselines import BASELINES
 from codevio_jax.training.batches import Batches
 from codevio_jax.training.examples import depths_at, find_corners, protocol_example
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 from codevio_jax.training.recipe import Data, Recipe
 from codevio_jax.training.rooms import random_room
 from codevio_jax.training.scoring import calibrate_scale, depth_errors
@@ -52,7 +52,7 @@ def test_the_shipped_recipe_covers_what_a_filter_supplies(frames):
 
 @pytest.mark.parametrize("recipe", sorted(path.name for path in RECIPES.glob("*.toml")))
 def test_every_recipe_copes_with_a_blank_frame_without_depth(recipe):
-    blank = Frame(np.zeros((9, 9, 3), np.uint8), np.zeros((9, 9), np.float32))
+    blank = RgbdFrame(np.zeros((9, 9, 3), np.uint8), np.zeros((9, 9), np.float32))
     batch = Batches(FrameSet(lambda _: blank, [""], [0]), read_toml(RECIPES / recipe, Recipe)).at(0, range(8))
     assert np.isfinite(batch.depth).all() and (batch.points.depths[batch.points.valid] > 0).all()
 

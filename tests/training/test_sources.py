@@ -9,7 +9,7 @@ import pytest
 
 from codevio_jax import InputError
 from codevio_jax.training import frames as frames_module
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 from codevio_jax.training.recipe import Data
 from codevio_jax.training.sources import open_frames
 
@@ -187,7 +187,7 @@ def test_held_out_scenes_are_not_trained_on():
 
 def test_frames_are_streamed(monkeypatch):
     monkeypatch.setattr(frames_module, "_CACHED_FRAMES", 5)
-    frame = Frame(np.zeros((240, 320, 3), np.uint8), np.ones((240, 320), np.float32))
+    frame = RgbdFrame(np.zeros((240, 320, 3), np.uint8), np.ones((240, 320), np.float32))
     frames = FrameSet(lambda number: frame, [""] * 48_000, range(48_000)).prepared(nyu_crop=False)
     tracemalloc.start()
     for index in range(0, 48_000, 200):

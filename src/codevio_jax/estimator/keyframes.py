@@ -12,7 +12,7 @@ from codevio_jax.depth.decoder import Decoder, JacobianMethod, LogDepth, SparseD
 from codevio_jax.depth.network import Network
 from codevio_jax.estimator import sparse_points
 from codevio_jax.estimator.network_view import NetworkView, Shot
-from codevio_jax.estimator.sparse_points import PointMemory, PointNews, SeenPoints
+from codevio_jax.estimator.sparse_points import PointMemory, PointNews, SeenPoints, TrackedPoints
 from codevio_jax.filter.frame import Keyframe
 from codevio_jax.filter.report import StepReport
 from codevio_jax.geometry.arrays import AnyArray
@@ -89,7 +89,11 @@ def keep_image(
 
 
 def news_of(report: StepReport) -> PointNews:
-    return PointNews(report.update.marginalized, report.landmarks, report.world_from_cameras[report.clone, :, 3])
+    return PointNews(
+        marginalized=TrackedPoints._make((*report.update.marginalized, report.update.marginalized_tracks)),
+        landmarks=TrackedPoints._make((*report.landmarks, report.landmark_tracks)),
+        camera_position=report.world_from_cameras[report.clone, :, 3],
+    )
 
 
 def shot_of(report: StepReport, turns: AnyArray, ids: AnyArray) -> Shot:

@@ -8,14 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from codevio_jax.calibration import GRAVITY
 from codevio_jax.errors import InputError
 from codevio_jax.filter import gates, kalman
+from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.joint_update import MeasurementModel
-from codevio_jax.filter.propagation import present_rate
 from codevio_jax.filter.state import FilterState
 from codevio_jax.filter.updating import Update
 from codevio_jax.geometry.arrays import AnyArray
@@ -78,6 +79,11 @@ class ImageReadings(NamedTuple):
     late_s: Float[AnyArray, " slots"]
     """From the image to the stamp, so not positive."""
     values: Float[AnyArray, "slots size"]
+
+
+class _Given(NamedTuple):
+    state: FilterState
+    imu: ImuInterval
 
 
 def checked(measurements: Mapping[str, Measurement]) -> dict[str, Measurement]:
@@ -174,14 +180,22 @@ def _update(
     state = update.state
     columns = slice(0, state.layout.own.stop)
 
-    def residual(error: Array, late_s: Array, reading: Array) -> tuple[Array, Array]:
-        states = (state.own_states + error[state.layout.own.all])[own]
-        value = jnp.ravel(jnp.asarray(measurement.residual(_motion(state, imu, error, late_s), states, reading), float))
-        return value, value
+    def linearized(given: _Given, late_s: Array, reading: Array) -> tuple[Array, Array]:
+        def residual(error: Array) -> tuple[Array, Array]:
+            states = (given.state.own_states + error[state.layout.own.all])[own]
+            value = measurement.residual(_motion(*given, error, late_s), states, reading)
+            return (jnp.ravel(jnp.asarray(value, float)),) * 2
 
-    linearize = jax.vmap(partial(jax.jacfwd(residual, has_aux=True), jnp.zeros(columns.stop)))
-    slopes, values = linearize(readings.late_s - lead_s, readings.values)
-    is_used = readings.present & jnp.isfinite(values.sum(1) + slopes.sum((1, 2)))
+        return jax.jacfwd(residual, has_aux=True)(jnp.zeros(columns.stop))
+
+    def if_finite(is_present: Array, late_s: Array, reading: Array) -> tuple[Array, Array, Array]:
+        """A mask alone would keep a NaN out of the result, but not out of its gradient."""
+        inputs = _Given(state, imu), late_s, reading
+        held = lax.stop_gradient(inputs)
+        is_used = is_present & jnp.isfinite(sum(part.sum() for part in linearized(*held)))
+        return *linearized(*jax.tree.map(partial(jnp.where, is_used), inputs, held)), is_used
+
+    slopes, values, is_used = jax.vmap(if_finite)(readings.present, readings.late_s - lead_s, readings.values)
     size = values.shape[1]
     rows = kalman.Rows(
         columns,
@@ -193,14 +207,20 @@ def _update(
 
 
 def _motion(state: FilterState, imu: ImuInterval, error: Array, late_s: Array) -> Motion:
-    """With an error of the state, and carried to the stamp at the present rate and the interval's mean force."""
+    """With an error of the state, and carried back to the stamp by the interval's mean readings."""
     now = kalman.moved_navigation(state, error)
-    rate = present_rate(imu) - now.gyro_bias
+    gain = jnp.eye(3) + state.rig.gyro_gain + error[at.GYRO_GAIN].reshape(3, 3)
+    steps = len(imu.gyro)
+    times_s = (np.arange(steps) + 0.5 - steps) / steps * jnp.maximum(imu.duration_s, STAMP_TOLERANCE_S)
+
+    def rate_at(time_s: Array) -> Array:
+        return gain @ jax.vmap(partial(jnp.interp, time_s, times_s), 1)(imu.gyro) - now.gyro_bias
+
     force = (1 + now.accel_scale) * imu.accel.mean(0) - now.accel_bias
     acceleration = now.world_from_imu @ force - np.array([0.0, 0.0, GRAVITY])
     return Motion(
-        rotation=now.world_from_imu @ exp(rate * late_s),
+        rotation=now.world_from_imu @ exp(rate_at(late_s / 2) * late_s),
         position=now.position + (now.velocity + acceleration * late_s / 2) * late_s,
         velocity=now.velocity + acceleration * late_s,
-        turn_rate=rate,
+        turn_rate=rate_at(late_s),
     )

@@ -106,7 +106,7 @@ class Schedule(NamedTuple):
     step: Int[AnyArray, " rows"]
     is_tracking: Bool[AnyArray, " rows"]
     time_s: Float[AnyArray, " rows"]
-    """Of a row that only holds an earlier step's pose."""
+    """Of a row that holds an earlier step's pose while tracking is lost; otherwise infinite."""
 
 
 @jax.tree_util.register_dataclass
@@ -125,7 +125,7 @@ class Sequence:
 def sequence_of(params: Parameters, setup: Setup, inputs: list[Inputs], schedule: Schedule | None = None) -> Sequence:
     """By default each step has one row."""
     count = len(inputs)
-    schedule = schedule or Schedule(np.arange(count), np.ones(count, bool), np.zeros(count))
+    schedule = schedule or Schedule(np.arange(count), np.ones(count, bool), np.full(count, np.inf))
     setup = replace(setup, most_passes=int(setup.filter.iterations))
     return jax.tree.map(np.asarray, Sequence(params, _stacked(inputs), setup, schedule))
 
@@ -159,8 +159,7 @@ def _padded(sequence: Sequence, steps: int, rows: int) -> Sequence:
         restart=NO_RESTART,
         keyframe=idle.keyframe and idle.keyframe._replace(present=np.False_),
     )
-    end_s = (inputs.time_s + inputs.capture.time_offset_s)[-1] if schedule.is_tracking[-1] else schedule.time_s[-1]
-    held = Schedule(schedule.step[-1], np.False_, end_s)
+    held = Schedule(schedule.step[-1], np.False_, schedule.time_s[-1])
 
     def lengthened(tree: Any, row: Any, length: int) -> Any:
         return jax.tree.map(lambda a, b: np.concatenate([a, np.repeat([b], length - len(a), axis=0)]), tree, row)

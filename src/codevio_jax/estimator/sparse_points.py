@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from codevio_jax.estimator.network_view import NetworkView, Shot, in_depth_camera, in_network_image
-from codevio_jax.filter.report import WorldPoints
 from codevio_jax.geometry.arrays import AnyArray
 from codevio_jax.geometry.control_flow import when
 from codevio_jax.geometry.linear_algebra import root
@@ -27,8 +26,17 @@ _CELLS = 2500  # more than the finest grid has
 _MAX_MOVE, _SIGMA_PER_MOVE = 0.5, 0.08
 
 
+class TrackedPoints(NamedTuple):
+    """The filter's `WorldPoints`, with the slot of each one's track."""
+
+    ids: Int[AnyArray, " points"]
+    in_world: Float[AnyArray, "points 3"]
+    depth_sigma: Float[AnyArray, " points"]
+    track: Int[AnyArray, " points"]
+
+
 class _Table(NamedTuple):
-    points: WorldPoints
+    points: TrackedPoints
     seen_from: Float[AnyArray, "capacity 3"]
     in_view: Int[AnyArray, " capacity"]
     """At which kept image it last was."""
@@ -38,7 +46,7 @@ class PointMemory(NamedTuple):
     """Bounded: the points that have been out of view for longest make room."""
 
     table: _Table
-    landmarks: WorldPoints
+    landmarks: TrackedPoints
     """The filter's, at the last kept image."""
     images: Int[AnyArray, ""]
 
@@ -46,8 +54,8 @@ class PointMemory(NamedTuple):
 class PointNews(NamedTuple):
     """From the filter's report on a kept image."""
 
-    marginalized: WorldPoints
-    landmarks: WorldPoints
+    marginalized: TrackedPoints
+    landmarks: TrackedPoints
     camera_position: Float[AnyArray, "3"]
 
 
@@ -63,9 +71,9 @@ class SeenPoints(NamedTuple):
     """Of the log depth."""
 
 
-def no_points(count: int) -> WorldPoints:
+def no_points(count: int) -> TrackedPoints:
     ids = np.full(count, -1, np.int32)
-    return WorldPoints(ids, in_world=np.zeros((count, 3)), depth_sigma=np.ones(count), track=np.zeros_like(ids))
+    return TrackedPoints(ids, in_world=np.zeros((count, 3)), depth_sigma=np.ones(count), track=np.zeros_like(ids))
 
 
 def empty_memory(landmarks: int) -> PointMemory:
@@ -93,7 +101,7 @@ def gather(
     return PointMemory(table, news.landmarks, images), seen
 
 
-def _add(table: _Table, new: WorldPoints, seen_from: Array, images: Array) -> _Table:
+def _add(table: _Table, new: TrackedPoints, seen_from: Array, images: Array) -> _Table:
     """A track that is triangulated again, from later images, refines its point."""
     is_real = (new.ids >= 0) & (new.depth_sigma > 0) & (new.depth_sigma < _MAX_DEPTH_SIGMA)
     known = jnp.argmax(new.ids[:, None] == table.points.ids[None], axis=1)

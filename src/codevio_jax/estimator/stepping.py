@@ -101,7 +101,7 @@ def run(params: Parameters, sequence: Sequence, readings: Mapping[str, Readings]
     results = jax.tree.map(lambda values: values[schedule.step], results)
     return replace(
         results,
-        time_s=jnp.where(schedule.is_tracking, results.time_s, setup.origin_s + schedule.time_s),
+        time_s=jnp.where(jnp.isinf(schedule.time_s), results.time_s, setup.origin_s + schedule.time_s),
         velocity=jnp.where(schedule.is_tracking[:, None], results.velocity, 0.0),
         log_likelihood=jnp.where(schedule.is_tracking, results.log_likelihood, 0.0),
         is_tracking=schedule.is_tracking,

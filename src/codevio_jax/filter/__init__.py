@@ -4,8 +4,8 @@ from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Keyframe
 from codevio_jax.filter.propagation import propagate
 from codevio_jax.filter.report import StepReport
-from codevio_jax.filter.single_camera import Frame, Tracks, step, update
-from codevio_jax.filter.state import FilterState, initial_state
+from codevio_jax.filter.single_camera import Frame, Tracks, initial_state, step, update
+from codevio_jax.filter.state import FilterState
 from codevio_jax.models.imu import ImuInterval, Navigation
 
 __all__ = [

@@ -119,6 +119,7 @@ def _linearize(
     point = jnp.clip(point, -_MAX_POINT, _MAX_POINT).at[2].max(1 / config.max_depth_m)
     rows, is_sound = _pixel_rows(state, cameras, config, point, anchor, views)
 
+    # The cameras share one drift, as parallel ones do whose pixels are matched to camera 0's in every image.
     ages_s = jnp.where(views.seen, (state.clones.time_s[anchor.clone] - state.clones.time_s)[None], 0.0).ravel()
     whitening = track_noise.whitener(ages_s, config.sigma_px, config.drift_px)
     whitened = (whitening @ rows.reshape(len(ages_s), -1)).reshape(2 * len(ages_s), -1)

@@ -34,7 +34,8 @@ def update_with_landmarks(update: Update, config: FilterConfig) -> Update:
         return update
     rows, is_seen = reprojection_rows(state, update.old_landmarks, config)
     update, weights = update.conditioned(rows, partial(gates.gate_groups, 2, config.gate_sigmas))
-    refused = is_seen[0] & (weights[: 2 * config.landmarks : 2] == 0)
+    is_behind = update.old_landmarks & state.tracks.found[state.landmarks.track, state.clones.newest, 0] & ~is_seen[0]
+    refused = is_behind | (is_seen[0] & (weights[: 2 * config.landmarks : 2] == 0))
     state = state._replace(
         landmarks=state.landmarks._replace(strikes=jnp.where(refused, state.landmarks.strikes + 1, 0))
     )
@@ -51,22 +52,22 @@ def reprojection_rows(state: FilterState, wanted: Array, config: FilterConfig) -
     pixels = state.tracks.pixels[held.track, newest].swapaxes(0, 1)
     is_seen = state.tracks.found[held.track, newest].T & wanted[None]
 
-    def of_view(camera: int, slot: Array, point: Array, anchor: Viewpoint, pixel: Array) -> Array:
+    def of_view(camera: int, slot: Array, point: Array, anchor: Viewpoint, pixel: Array) -> tuple[Array, Array]:
         observer = viewpoints(state, camera).at(newest)
-        predicted, of_lens, _ = reproject(state.rig.cameras[camera], point, anchor.pose, observer.pose, pixel)
+        predicted, of_lens, is_ahead = reproject(state.rig.cameras[camera], point, anchor.pose, observer.pose, pixel)
         jacobian = layout.join(
             layout.landmark_columns,
             lenses=layout.lenses.spread(of_lens, observer.camera),
             landmarks=layout.landmarks.spread(predicted.of_point, slot),
             **window_jacobians(state, predicted, anchor, observer),
         )
-        return jnp.hstack([jacobian, (pixel - predicted.value)[:, None]])
+        return jnp.hstack([jacobian, (pixel - predicted.value)[:, None]]), is_ahead
 
     slots = jnp.arange(config.landmarks)
     points = _harmless_unless(wanted, held.points)
-    system = jnp.stack(
-        [jax.vmap(partial(of_view, camera))(slots, points, anchors, seen) for camera, seen in enumerate(pixels)]
-    )
+    views = [jax.vmap(partial(of_view, camera))(slots, points, anchors, seen) for camera, seen in enumerate(pixels)]
+    system, is_ahead = jax.tree.map(lambda *of_cameras: jnp.stack(of_cameras), *views)
+    is_seen &= is_ahead
     system = jnp.where(is_seen[..., None, None], system, 0.0).reshape(-1, system.shape[-1]) / config.sigma_px
     cost = 2 * is_seen.sum() * kalman.whitening_cost(jnp.asarray(config.sigma_px))
     return kalman.Rows(layout.landmark_columns, system[:, :-1], system[:, -1], cost), is_seen

@@ -94,6 +94,11 @@ class Layout:
         return cls(*blocks)
 
     @property
+    def lens(self) -> Block:
+        """The first camera's."""
+        return Block(self.lenses.start, 1, self.lenses.width)
+
+    @property
     def all(self) -> slice:
         return slice(0, self.size)
 

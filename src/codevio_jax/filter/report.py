@@ -24,8 +24,6 @@ class WorldPoints(NamedTuple):
     in_world: Float[AnyArray, "points 3"]
     depth_sigma: Float[AnyArray, " points"]
     """As a share of the depth."""
-    track: Int[AnyArray, " points"]
-    """The slot of each one's track."""
 
 
 class AnchoredPoints(NamedTuple):
@@ -62,6 +60,8 @@ class UpdateReport(NamedTuple):
     """How often the update was linearised."""
     log_likelihood: Float[AnyArray, ""]
     """Of the innovations, the refused ones included."""
+    marginalized_tracks: Int[AnyArray, " marginalized"]
+    """Their slots in the track table."""
 
 
 class CodeReport(NamedTuple):
@@ -89,6 +89,8 @@ class StepReport(NamedTuple):
     """Of the metric scale, as a share."""
     turn_rate: Float[AnyArray, "3"] | None = None
     """At this image, in rad / s about the camera's axes."""
+    landmark_tracks: Int[AnyArray, " landmarks"] | None = None
+    """Their slots in the track table."""
 
 
 def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> StepReport:
@@ -108,9 +110,12 @@ def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> St
         landmarks=_in_world(state, AnchoredPoints(held.points, held.anchor, held.track, sigma, held.active)),
         codes=CodeReport(state.codes.active, state.codes.clone, state.codes.values),
         noise_factor=state.noise_factor,
-        update=UpdateReport(marginalized=_in_world(state, marginalized), **tally._asdict()),
+        update=UpdateReport(
+            marginalized=_in_world(state, marginalized), marginalized_tracks=marginalized.track, **tally._asdict()
+        ),
         scale_sigma=root(reading @ state.covariance[columns, columns] @ reading),
         turn_rate=cameras.twist[state.clones.newest, :3],
+        landmark_tracks=held.track,
     )
 
 
@@ -122,5 +127,4 @@ def _in_world(state: FilterState, anchored: AnchoredPoints) -> WorldPoints:
         ids=jnp.where(is_real, state.tracks.ids[anchored.track], -1),
         in_world=jnp.where(is_real[:, None], in_world, 0.0),
         depth_sigma=jnp.where(is_real, anchored.depth_sigma, 0.0),
-        track=anchored.track,
     )

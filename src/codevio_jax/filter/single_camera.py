@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from codevio_jax.calibration import Calibration
+from codevio_jax.filter.camera_clones import with_camera_clones, with_imu_clones
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Capture, Keyframe, Observations
 from codevio_jax.filter.propagation import propagate
 from codevio_jax.filter.report import StepReport
-from codevio_jax.filter.state import FilterState
+from codevio_jax.filter.state import FilterState, starting_state
 from codevio_jax.filter.stepping import observe, require_float64
 from codevio_jax.geometry.lenses import AnyArray
-from codevio_jax.models.imu import ImuInterval
+from codevio_jax.models.imu import ImuInterval, Navigation
+from codevio_jax.models.rig import rig_of
 
 
 class Tracks(NamedTuple):
@@ -42,6 +46,23 @@ class Frame(NamedTuple):
     """The picture is an older one again, and says nothing. The filter only propagates."""
 
 
+def initial_state(
+    calibration: Calibration,
+    navigation: Navigation,
+    covariance: np.ndarray,
+    config: FilterConfig,
+    codes: int = 0,
+    code_size: int = 0,
+) -> FilterState:
+    """An empty window with room for `codes` keyframes, as NumPy arrays.
+
+    `covariance` is 16 x 16, of the errors of `navigation` in the order of its fields.
+    """
+    navigation = jax.tree.map(lambda value: np.array(value, float), navigation)
+    state = starting_state(rig_of(calibration), navigation, np.array(covariance, float), config, codes, code_size)
+    return with_camera_clones(state)
+
+
 def step(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[FilterState, StepReport]:
     """Advance the filter to one image and apply everything that it observed. Needs `jax.enable_x64`."""
     return update(propagate(_in_float64(state), frame.imu), frame, config)
@@ -58,7 +79,8 @@ def update(state: FilterState, frame: Frame, config: FilterConfig) -> tuple[Filt
         still=frame.still,
         is_repeat=frame.is_repeat,
     )
-    return observe(_in_float64(state), frame.imu, capture, frame.keyframe, config)
+    state, report = observe(with_imu_clones(_in_float64(state)), frame.imu, capture, frame.keyframe, config)
+    return with_camera_clones(state), report
 
 
 def _in_float64(state: FilterState) -> FilterState:

@@ -6,11 +6,9 @@ rows of the covariance.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from codevio_jax.calibration import Calibration
 from codevio_jax.filter import fast_band
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
@@ -18,7 +16,7 @@ from codevio_jax.filter.layout import Layout
 from codevio_jax.geometry.lenses import AnyArray
 from codevio_jax.models.imu import FirstEstimates, Navigation
 from codevio_jax.models.reprojection import Pose
-from codevio_jax.models.rig import Rig, rig_of
+from codevio_jax.models.rig import Rig
 
 _NONE = np.zeros(0)
 _FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
@@ -136,22 +134,6 @@ class FilterState(NamedTuple):
         )
 
 
-def initial_state(
-    calibration: Calibration,
-    navigation: Navigation,
-    covariance: np.ndarray,
-    config: FilterConfig,
-    codes: int = 0,
-    code_size: int = 0,
-) -> FilterState:
-    """An empty window with room for `codes` keyframes, as NumPy arrays.
-
-    `covariance` is 16 x 16, of the errors of `navigation` in the order of its fields.
-    """
-    navigation = jax.tree.map(lambda value: np.array(value, float), navigation)
-    return starting_state(rig_of(calibration), navigation, np.array(covariance, float), config, codes, code_size)
-
-
 def starting_state(
     rig: Rig,
     navigation: Navigation,
@@ -162,7 +144,7 @@ def starting_state(
     own_states: AnyArray = _NONE,
     own_sigmas: AnyArray = _NONE,
 ) -> FilterState:
-    """As `initial_state`, for any rig. The arithmetic is NumPy's or JAX's, as `covariance` is."""
+    """An empty window with room for `codes` keyframes. The arithmetic is NumPy's or JAX's, as `covariance` is."""
     xp = covariance.__array_namespace__()
     cameras = len(rig.cameras)
     layout = Layout.of_sizes(

@@ -4,10 +4,10 @@ import cv2
 import numpy as np
 
 from codevio_jax.depth.config import MAP_SIZE
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 
 
-def random_view(frame: Frame, rng: np.random.Generator, wide: bool, same_lens: bool = False) -> Frame:
+def random_view(frame: RgbdFrame, rng: np.random.Generator, wide: bool, same_lens: bool = False) -> RgbdFrame:
     """A mirrored, rolled and zoomed view at the network's size.
 
     With `wide`, the view may be larger than the frame, which is then continued by reflection. Depth stays continuous,
@@ -15,10 +15,10 @@ def random_view(frame: Frame, rng: np.random.Generator, wide: bool, same_lens: b
     """
     frame_from_view, zoom = random_warp(frame, rng, wide)
     image, depth = warped(frame, frame_from_view)
-    return Frame(image, depth / np.float32(zoom) if same_lens else depth)
+    return RgbdFrame(image, depth / np.float32(zoom) if same_lens else depth)
 
 
-def random_warp(frame: Frame, rng: np.random.Generator, wide: bool) -> tuple[np.ndarray, float]:
+def random_warp(frame: RgbdFrame, rng: np.random.Generator, wide: bool) -> tuple[np.ndarray, float]:
     """The 2 x 3 map from a view's pixels to the frame's, and its zoom."""
     zoom = np.exp(rng.uniform(-0.55, -0.1) if wide and rng.random() < 0.2 else rng.uniform(-0.08, 0.35))
     roll = rng.normal(0, 0.45 if wide and rng.random() < 0.15 else 0.06)
@@ -30,22 +30,22 @@ def random_warp(frame: Frame, rng: np.random.Generator, wide: bool) -> tuple[np.
     return np.column_stack([linear, extent * centre - 0.5 - linear @ np.full(2, (MAP_SIZE - 1) / 2)]), zoom
 
 
-def warped(frame: Frame, frame_from_view: np.ndarray) -> Frame:
+def warped(frame: RgbdFrame, frame_from_view: np.ndarray) -> RgbdFrame:
     def warp(plane: np.ndarray, interpolation: int) -> np.ndarray:
         flags = interpolation | cv2.WARP_INVERSE_MAP
         return cv2.warpAffine(plane, frame_from_view, (MAP_SIZE,) * 2, flags=flags, borderMode=cv2.BORDER_REFLECT)
 
-    return Frame(warp(frame.image, cv2.INTER_LINEAR), warp(frame.depth, cv2.INTER_NEAREST))
+    return RgbdFrame(warp(frame.image, cv2.INTER_LINEAR), warp(frame.depth, cv2.INTER_NEAREST))
 
 
-def whole_view(frame: Frame) -> Frame:
+def whole_view(frame: RgbdFrame) -> RgbdFrame:
     """The frame at the network's size."""
     size = (MAP_SIZE, MAP_SIZE)
     image = cv2.resize(frame.image, size, interpolation=cv2.INTER_LINEAR)
-    return Frame(image, cv2.resize(frame.depth, size, interpolation=cv2.INTER_NEAREST_EXACT))
+    return RgbdFrame(image, cv2.resize(frame.depth, size, interpolation=cv2.INTER_NEAREST_EXACT))
 
 
-def free_view(frame: Frame, others: FrameSet, rng: np.random.Generator) -> Frame:
+def free_view(frame: RgbdFrame, others: FrameSet, rng: np.random.Generator) -> RgbdFrame:
     """A view whose sizes are not true: it may be wide, and now and then shares its space with another scene."""
     view = random_view(frame, rng, wide=True)
     if rng.random() < 0.15:
@@ -53,7 +53,7 @@ def free_view(frame: Frame, others: FrameSet, rng: np.random.Generator) -> Frame
     return view
 
 
-def merge_scenes(first: Frame, second: Frame, rng: np.random.Generator) -> Frame:
+def merge_scenes(first: RgbdFrame, second: RgbdFrame, rng: np.random.Generator) -> RgbdFrame:
     """Put two scenes into one space, so that the nearer hides the other along new and exact depth edges."""
     both = (first.depth > 0) & (second.depth > 0)
     if not both.any():
@@ -62,10 +62,10 @@ def merge_scenes(first: Frame, second: Frame, rng: np.random.Generator) -> Frame
     factor = np.quantile(ratio[both][::7], rng.uniform(0.6, 0.9))
     nearer = both & (ratio > factor)
     image = cv2.copyTo(second.image, nearer.view(np.uint8), first.image.copy())
-    return Frame(image, np.where(nearer, second.depth * np.float32(factor * rng.uniform(0.7, 1.0)), first.depth))
+    return RgbdFrame(image, np.where(nearer, second.depth * np.float32(factor * rng.uniform(0.7, 1.0)), first.depth))
 
 
-def with_near_thing(view: Frame, donor: Frame, rng: np.random.Generator) -> Frame:
+def with_near_thing(view: RgbdFrame, donor: RgbdFrame, rng: np.random.Generator) -> RgbdFrame:
     """With whatever stands out in `donor` moved sideways and put well in front, as when a plant comes into view."""
     background = np.quantile(donor.depth, 0.85, axis=1, keepdims=True)  # by rows, so that a floor does not stand out
     stands_out = ((donor.depth > 0) & (donor.depth < 0.75 * background)).astype(np.uint8)
@@ -79,7 +79,7 @@ def with_near_thing(view: Frame, donor: Frame, rng: np.random.Generator) -> Fram
         return view
     factor = np.float32(rng.uniform(0.45, 0.9) * np.quantile(view.depth[both] / depth[both], 0.3))
     covered &= ~both | (factor * depth < view.depth)
-    return Frame(np.where(covered[..., None], image, view.image), np.where(covered, factor * depth, view.depth))
+    return RgbdFrame(np.where(covered[..., None], image, view.image), np.where(covered, factor * depth, view.depth))
 
 
 def reshape_scene(depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from codevio_jax.depth.config import DEFAULT_POINT_SIGMA, MAP_SIZE
 from codevio_jax.training.augmentation import whole_view
-from codevio_jax.training.frames import Frame
+from codevio_jax.training.frames import RgbdFrame
 
 PROTOCOL_POINTS = 125
 PROTOCOL_FURTHER_POINTS = 100
@@ -39,7 +39,7 @@ class Example(NamedTuple):
     """The frozen encoder's features of the image, where they have been kept."""
 
 
-def protocol_example(frame: Frame, channels: int, rng: np.random.Generator) -> Example:
+def protocol_example(frame: RgbdFrame, channels: int, rng: np.random.Generator) -> Example:
     """The whole frame at 224 x 224, with exact depths at 125 random FAST corners and at 100 others."""
     image, depth = whole_view(frame)
     corners = rng.permutation(find_corners(image, depth))

@@ -6,13 +6,13 @@ import numpy as np
 
 from codevio_jax.training.augmentation import free_view, random_exposure, random_view, whole_view
 from codevio_jax.training.examples import to_grey
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 from codevio_jax.training.recipe import Recipe
 from codevio_jax.training.rooms import random_room
 
 
 class FixedView(NamedTuple):
-    frame: Frame
+    frame: RgbdFrame
     encoder_image: np.ndarray
     """The frame's image as the frozen encoder gets it."""
 
@@ -26,7 +26,7 @@ def fixed_view(frames: FrameSet, index: int, turn: int, recipe: Recipe) -> Fixed
     frame, channels = frames[index], recipe.network.channels
     if turn < 2:
         image, depth = whole_view(frame)
-        view = Frame(image[:, ::-1].copy(), depth[:, ::-1].copy()) if turn else Frame(image, depth)
+        view = RgbdFrame(image[:, ::-1].copy(), depth[:, ::-1].copy()) if turn else RgbdFrame(image, depth)
         return FixedView(view, view.image if channels == 3 else to_grey(view.image))
     rng = np.random.default_rng([recipe.seed, 2, index, turn])
     odd = turn % 2 == 1

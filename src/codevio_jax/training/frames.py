@@ -16,7 +16,7 @@ _NYU_CROP = (slice(10, 230), slice(14, 306))  # of a 320 x 240 frame
 _CACHED_FRAMES = 800  # at most 430 MB, however large the data set
 
 
-class Frame(NamedTuple):
+class RgbdFrame(NamedTuple):
     image: np.ndarray
     """(H, W, 3) uint8 RGB."""
     depth: np.ndarray
@@ -27,7 +27,7 @@ class Frame(NamedTuple):
 class FrameSet:
     """Frames by number. Only their names are in memory."""
 
-    read: Callable[[int], Frame]
+    read: Callable[[int], RgbdFrame]
     scenes: Sequence[str]
     """The scene of each frame that `read` knows."""
     numbers: Sequence[int]
@@ -36,7 +36,7 @@ class FrameSet:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, index: SupportsIndex) -> Frame:
+    def __getitem__(self, index: SupportsIndex) -> RgbdFrame:
         return self.read(self.numbers[int(index)])
 
     def prepared(self, nyu_crop: bool) -> "FrameSet":
@@ -59,10 +59,10 @@ class FrameSet:
         return replace(self, numbers=kept), replace(self, numbers=sorted(held))
 
 
-def _prepare(frame: Frame, nyu_crop: bool) -> Frame:
+def _prepare(frame: RgbdFrame, nyu_crop: bool) -> RgbdFrame:
     height, width = frame.depth.shape
     size = _LARGEST_SIDES if nyu_crop else (min(width, _LARGEST_SIDES[0]), min(height, _LARGEST_SIDES[1]))
     image = cv2.resize(frame.image, size, interpolation=cv2.INTER_AREA)
     depth = cv2.resize(frame.depth.astype(np.float32), size, interpolation=cv2.INTER_NEAREST_EXACT)
     depth[~(np.isfinite(depth) & (depth > 0))] = 0
-    return Frame(image[_NYU_CROP].copy(), depth[_NYU_CROP].copy()) if nyu_crop else Frame(image, depth)
+    return RgbdFrame(image[_NYU_CROP].copy(), depth[_NYU_CROP].copy()) if nyu_crop else RgbdFrame(image, depth)

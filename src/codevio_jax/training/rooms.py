@@ -7,13 +7,13 @@ import cv2
 import numpy as np
 
 from codevio_jax.depth.config import MAP_SIZE
-from codevio_jax.training.frames import Frame
+from codevio_jax.training.frames import RgbdFrame
 
 _NEAREST_M = 0.3
 _CORNERS = np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
 
 
-def random_room(wallpaper: np.ndarray, rng: np.random.Generator) -> Frame:
+def random_room(wallpaper: np.ndarray, rng: np.random.Generator) -> RgbdFrame:
     """One view. `wallpaper` is any RGB picture: on a flat face it teaches that not every edge is a depth edge."""
     size = rng.uniform([3.5, 2.5, 3.5], [9.0, 4.0, 9.0]) * (rng.uniform(1.5, 3.0) if rng.random() < 0.25 else 1.0)
     camera = np.append(rng.uniform(-0.35, 0.35, 2) * size[::2], size[1] / 2 - rng.uniform(0.5, 2.0))[[0, 2, 1]]
@@ -60,11 +60,11 @@ class _View:
                     level, contrast = self._random_paint() if inward and self._rng.random() < 0.6 else (level, contrast)
                     self._draw_face(middle, across, along, level * np.exp(normal @ self._light), contrast)
 
-    def frame(self) -> Frame:
+    def frame(self) -> RgbdFrame:
         shading = cv2.resize(self._rng.lognormal(0, 0.12, (4, 4)), self._grey.shape, interpolation=cv2.INTER_CUBIC)
         grey = np.clip(cv2.GaussianBlur(self._grey, (3, 3), 0.55) * shading, 0, 255).astype(np.uint8)
         depth = np.divide(1, self._inverse_depth, out=np.zeros_like(self._grey), where=self._inverse_depth > 0)
-        return Frame(cv2.cvtColor(grey, cv2.COLOR_GRAY2RGB), depth)
+        return RgbdFrame(cv2.cvtColor(grey, cv2.COLOR_GRAY2RGB), depth)
 
     def _random_paint(self) -> tuple[float, float]:
         """A grey level, and the wallpaper's contrast: often next to none."""

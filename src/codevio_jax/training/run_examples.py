@@ -17,7 +17,7 @@ from codevio_jax.training.examples import (
     split_as_odometry,
     to_grey,
 )
-from codevio_jax.training.frames import Frame
+from codevio_jax.training.frames import RgbdFrame
 from codevio_jax.training.rooms import random_room
 from codevio_jax.training.run_frames import RunFrames
 from codevio_jax.training.run_points import SparseInput
@@ -55,7 +55,7 @@ class RunBatches(Batches):
             return None
         return self.features.of(image if self.recipe.network.channels == 3 else to_grey(image)).astype(np.float32)
 
-    def _view(self, index: int, rng: np.random.Generator) -> tuple[Frame, SparseInput | None]:
+    def _view(self, index: int, rng: np.random.Generator) -> tuple[RgbdFrame, SparseInput | None]:
         """With the filter's points in it. A frozen encoder's features are kept, so it sees only the whole frame."""
         frame = self.frames[index]
         offered = self.frames.points[self.frames.numbers[index]]

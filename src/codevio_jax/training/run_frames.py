@@ -14,7 +14,7 @@ from codevio_jax.evaluation.files import Keyframes, evenly_spread, find_keyframe
 from codevio_jax.findings import Trust
 from codevio_jax.keyframes.upright import UprightView, upright_turns
 from codevio_jax.training.fixed_pixels import PosedDepth, fixed_pixels
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 from codevio_jax.training.run_points import REACH, KeyframePoints, TrackedPoints, keyframe_points
 
 _NEIGHBOURS = (-4, -2, -1, 1, 2, 4)  # in keyframes: the near ones overlap most, the far ones have parallax
@@ -79,7 +79,7 @@ def _trusted_keyframes(folder: Path) -> Keyframes:
     return keyframes
 
 
-def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[Frame, KeyframePoints]]:
+def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[RgbdFrame, KeyframePoints]]:
     stamps_ns = run.stamps_ns.tolist()
     poses = run.world_from_cameras()
 
@@ -102,7 +102,7 @@ def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[Frame, KeyframeP
             continue
         view = UprightView((run.camera.width, run.camera.height), turns)
         is_fixed = view.image(fixed.astype(np.float32)) > 0.5
-        frame = Frame(view.image(run.image(stamps_ns[index])), view.image(keyframe(index).depth) * is_fixed)
+        frame = RgbdFrame(view.image(run.image(stamps_ns[index])), view.image(keyframe(index).depth) * is_fixed)
         around = range(max(index - REACH, 0), min(index + REACH + 1, len(stamps_ns)))
         tracked = {other - index: TrackedPoints(points(other)["tracked"], poses[other]) for other in around}
         yield frame, keyframe_points(points(index)["input"], tracked, run.camera, view)

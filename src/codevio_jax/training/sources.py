@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 from codevio_jax.training.recipe import Data
 from codevio_jax.training.tfds import open_tfds, tfds_folder
 
@@ -45,7 +45,7 @@ def open_frames(path: Path, split: Split, settings: Data) -> FrameSet:
     return frames.prepared(settings.nyu_crop)
 
 
-def _numbered(read: Callable[[int], Frame], names: list[str]) -> FrameSet:
+def _numbered(read: Callable[[int], RgbdFrame], names: list[str]) -> FrameSet:
     return FrameSet(read, [sys.intern(os.path.dirname(name)) for name in names], range(len(names)))
 
 
@@ -128,7 +128,7 @@ def _suffix(name: str) -> str:
     return os.path.splitext(name)[1].lower()
 
 
-def _read_pair(root: Path, image_name: str, depth_name: str, depth_scale: float) -> Frame:
+def _read_pair(root: Path, image_name: str, depth_name: str, depth_scale: float) -> RgbdFrame:
     image = _decode(root / image_name, cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION)
     depth = np.squeeze(_decode(root / depth_name, cv2.IMREAD_UNCHANGED))
     if depth.ndim != 2 or depth.dtype.itemsize == 1 or depth.dtype.kind not in "uif":
@@ -143,7 +143,7 @@ def _read_pair(root: Path, image_name: str, depth_name: str, depth_scale: float)
     if depth.dtype.kind != "f":
         # Sensors mark a pixel without a return by 0 or by the largest value.
         depth = np.where(depth == np.iinfo(depth.dtype).max, 0, depth) / depth_scale
-    return Frame(cv2.cvtColor(image, cv2.COLOR_BGR2RGB), depth)
+    return RgbdFrame(cv2.cvtColor(image, cv2.COLOR_BGR2RGB), depth)
 
 
 def _decode(path: Path, flags: int) -> np.ndarray:
@@ -156,7 +156,7 @@ def _decode(path: Path, flags: int) -> np.ndarray:
     return decoded
 
 
-def _read_h5(path: Path) -> Frame:
+def _read_h5(path: Path) -> RgbdFrame:
     import h5py
 
     try:
@@ -170,4 +170,4 @@ def _read_h5(path: Path) -> Frame:
         raise InputError(
             f"{path}: rgb is {image.dtype} {image.shape} and depth {depth.shape}. Give uint8 (3, H, W) and (H, W)."
         )
-    return Frame(np.ascontiguousarray(image.transpose(1, 2, 0)), depth)
+    return RgbdFrame(np.ascontiguousarray(image.transpose(1, 2, 0)), depth)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from codevio_jax.errors import InputError
-from codevio_jax.training.frames import Frame, FrameSet
+from codevio_jax.training.frames import FrameSet, RgbdFrame
 
 _HEADER_BYTES, _FOOTER_BYTES = 12, 4  # of a TFRecord: its length with a checksum, and the data's checksum
 
@@ -40,12 +40,12 @@ def open_tfds(folder: Path, split: str) -> FrameSet:
     if not {"image", "depth"} <= builder.info.features.keys():
         raise InputError(f"{folder}: its examples have no `image` and `depth`. Give the data set nyu_depth_v2.")
 
-    def read(number: int) -> Frame:
+    def read(number: int) -> RgbdFrame:
         try:
             example = read_example(number)
         except Exception as error:
             raise InputError(f"{folder}: example {number} is damaged ({error}). Prepare the data again.") from None
-        return Frame(np.asarray(example["image"]), np.asarray(example["depth"], np.float32))
+        return RgbdFrame(np.asarray(example["image"]), np.asarray(example["depth"], np.float32))
 
     if split == "train":
         logger.warning("This format keeps no scene names, so held-out frames share scenes with training frames.")
