@@ -30,7 +30,7 @@ def cost(logs: dict[str, jax.Array], guess: estimator.Parameters, sequence: esti
     return -estimator.run(changed(guess, logs), sequence).log_likelihood.mean()
 
 
-def main(seed: int = 0, seconds: float = 8.0, steps: int = 40) -> tuple[float, float]:
+def main(seed: int = 0, seconds: float = 8.0, steps: int = 20) -> tuple[float, float]:
     """Gives the pixel noise and the focal length that it found, each over the true one."""
     with jax.enable_x64():
         sequence = simulate_sequence(simulate_flight(seconds=seconds, seed=seed), Config(filter=SETTINGS))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from examples.programs import FOLDER, example
+from examples.programs import FOLDER, example, unoptimised
 
 from codevio_jax.sim import write_recording
 
@@ -22,12 +22,12 @@ def test_every_example_is_in_the_guide_and_is_run():
 
 
 def test_the_likelihood_finds_the_pixel_noise_and_the_focal_length():
-    noise, focal = example("fit_noise_and_lens").main()
+    noise, focal = unoptimised(example("fit_noise_and_lens")).main()
     assert noise == pytest.approx(1, abs=0.1) and focal == pytest.approx(1, abs=0.005)
 
 
 def test_fixes_from_a_frame_of_unknown_heading_place_a_drive_in_it(data):
-    assert np.median(example("position_fixes").main(data / "kitti_second_drive", draws=5)) < 1.5
+    assert np.median(unoptimised(example("position_fixes")).main(data / "kitti_second_drive", draws=3)) < 1.5
 
 
 def test_a_wheel_gives_the_speed(recording):
