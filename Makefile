@@ -3,7 +3,8 @@
 # The first of these that is Python 3.11 or newer. To choose: make demo PYTHON=/path/to/python
 PYTHON ?= $(shell for python in python3.11 python3 python; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
-PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
+# Reordered, the files with few but long tests would come last, and leave the other cores idle.
+PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 VENV := .venv
 BIN := $(VENV)/bin

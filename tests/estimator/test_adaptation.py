@@ -17,8 +17,9 @@ def test_the_noise_rises_to_what_the_filter_finds_and_falls_with_a_margin(true, 
         evidence = NoiseEvidence(found=expected * (np.array(true) / imu_noise.factors(memory)) ** 2, expected=expected)
         return imu_noise.learn(memory, densities, evidence, duration_s=0.15)
 
-    memory = jax.lax.fori_loop(0, 400, update, imu_noise.NOTHING_FOUND)
-    assert np.asarray(imu_noise.factors(memory)) == pytest.approx(taken, rel=0.05)
+    with jax.enable_x64():
+        factors = imu_noise.factors(jax.lax.fori_loop(0, 400, update, imu_noise.NOTHING_FOUND))
+    assert np.asarray(factors) == pytest.approx(taken, rel=0.05)
 
 
 def test_an_interval_that_the_clock_has_moved_holds_the_readings_of_its_own_span():

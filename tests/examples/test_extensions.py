@@ -22,7 +22,7 @@ def test_every_example_is_in_the_guide_and_is_run():
 
 
 def test_the_likelihood_finds_the_pixel_noise_and_the_focal_length():
-    noise, focal = unoptimised(example("fit_noise_and_lens")).main()
+    noise, focal = unoptimised(example("fit_noise_and_lens")).main(seconds=5.0, steps=14)
     assert noise == pytest.approx(1, abs=0.1) and focal == pytest.approx(1, abs=0.005)
 
 

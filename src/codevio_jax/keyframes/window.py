@@ -63,6 +63,7 @@ class KeyframeWindow:
         sizes: FilterConfig,
         network: Network | Decoder | None,
         device: jax.Device,
+        filter_device: jax.Device,
         *,
         gives_maps: bool,
     ) -> None:
@@ -73,7 +74,7 @@ class KeyframeWindow:
         lens = calibration.camera
         self._depth_camera = DepthCamera(lens, calibration.mask)
         self.view = network_view(calibration, self._depth_camera)
-        self._points = CompiledPoints(self.view, sizes, device)
+        self._points = CompiledPoints(self.view, sizes, filter_device)  # The network's may lack float64.
         self._network = CompiledNetwork(self.network, sizes.tracks, config.jacobian, device)
         blank = Image(stamp_ns=0, time_s=0.0, stamp_sigma_s=0.0, grey=np.zeros((lens.height, lens.width), np.uint8))
         example = Picture(blank, Exposure(lens, np.zeros(3)), self._depth_camera)

@@ -83,7 +83,13 @@ class Machinery:
             device = find_device(config.depth.device or config.device)
             as_tracked = replace(calibration, camera=tracked)
             self.keyframes = window.KeyframeWindow(
-                as_tracked, config.depth, config.filter, extensions.network, device, gives_maps=tape is None
+                as_tracked,
+                config.depth,
+                config.filter,
+                extensions.network,
+                device,
+                find_device(config.device),
+                gives_maps=tape is None,
             )
         with jax.enable_x64():
             sensors = jax.device_get(measurements.checked(extensions.measurements))
