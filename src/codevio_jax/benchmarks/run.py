@@ -47,20 +47,20 @@ class WholeRun:
     frame_ms: float
     """Mean wall time over the last `timed_frames`."""
     first_frame_s: float
-    """From the start of the command."""
+    """From the start of the command until the first image has been processed, less any time to simulate."""
     cache: str
     """Is "warm" if nothing had to be compiled, and else "cold"."""
     closing_s: float
     """After the last image: the keyframes still in the window, the map's file and the report."""
     peak_mb: float | None
-    """The process's resident memory; None where the system does not tell."""
+    """The process's resident memory in this pass, which compiling raises. None where the system does not tell."""
     stages_ms: dict[str, float]
     """Mean per frame, spent in or waiting for each stage."""
 
 
 @dataclass(frozen=True)
 class Latency:
-    """The time inside `Odometry` for each image and the IMU samples before it, pushed back to back."""
+    """The time inside `Odometry` for each image and the IMU samples before it, pushed back to back, the start's too."""
 
     median_ms: float
     p99_ms: float

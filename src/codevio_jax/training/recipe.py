@@ -44,6 +44,7 @@ class Sampling:
     """`odometry`: points and images as a filter meets them. `paper`: FAST corners with noise of a fixed size."""
     min_points: int = 0
     max_points: int = 300
+    """These two bound the number of FAST corners that the network is given."""
     noise_m: float = 0.1
     """Standard deviation of the `paper` style's noise on each depth."""
     made_up_share: float = 0.0
@@ -67,13 +68,16 @@ class Loss:
     zero_code: float = 0.0
     """Laplace loss at the zero code."""
     zero_code_rmse: float = 0.0
+    """log(1 + 10 RMSE / mean depth) at the zero code."""
     updated: float = 0.0
     """Laplace loss after a Kalman update of the code with further points."""
     updated_rmse: float = 0.0
+    """As `zero_code_rmse`, after that update."""
     kl: float = 0.003
     """Final weight of the KL divergence. The Laplace loss is a mean over pixels, of which few are independent."""
     kl_start_epoch: float = 3.0
     kl_ramp_epochs: float = 10.0
+    """That weight is zero until the first, and then rises linearly over the second."""
     zero_code_relative: float = 0.0
     """Mean relative error at the zero code."""
 
@@ -125,8 +129,12 @@ class Recipe:
     """One TOML file, with a table for each field."""
 
     seed: int = 0
+    """Of the first weights and of every example."""
     start_from: tuple[str, ...] = ()
-    """Shipped networks or weights files. Each layer starts from the last of them that has it, else at random."""
+    """Shipped networks or weights files. Each layer starts from the last of them that has it, else at random.
+
+    `--init-weights` wins over them.
+    """
     network: NetworkConfig = field(default_factory=NetworkConfig)
     data: Data = field(default_factory=Data)
     sampling: Sampling = field(default_factory=Sampling)
