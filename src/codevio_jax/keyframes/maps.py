@@ -34,6 +34,7 @@ class NetworkInput:
     imu_time_ns: int
     shot: Shot
     stated_lens: Camera
+    """The network's image is undistorted by this and not by the filter's, so that it does not depend on the filter."""
     track_pixels: np.ndarray
     """In the depth camera, by the stated lens."""
     image_shape: tuple[int, int, int]
