@@ -70,8 +70,10 @@ def test_an_iphones_files_given_one_by_one_are_reversed_once(tmp_path, content, 
     [
         (("Gyroscope", "Accelerometer", "Linear Acceleration"), '"Time (s)","X","Y","Z"', "{s},{0},{1},{2}"),
         (("VID_1_gyro", "VID_1_accel", "VID_1_magnetic"), "", "{0},{1},{2},{ns}"),
+        (("VID_1gyro", "VID_1accel", "VID_1magnetic"), "", "{0},{1},{2},{ns}"),
+        (("1.10.24 gyro", "1.10.24 accel", "1.10.24 magnetic"), "", "{0},{1},{2},{ns}"),
     ],
-    ids=["phyphox", "OpenCamera Sensors"],
+    ids=["phyphox", "OpenCamera Sensors as documented", "OpenCamera Sensors as written", "renamed"],
 )
 def test_other_apps(tmp_path, content, read, names, header, row):
     (folder := tmp_path / "walk").mkdir()

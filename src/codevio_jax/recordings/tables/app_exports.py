@@ -17,8 +17,9 @@ _LOGGER = logging.getLogger(__name__)
 _TABLE_SUFFIXES = (".csv", ".gcsv", ".tsv", ".txt")
 # Patterns for the files' names, best first. Sensor Logger's Accelerometer.csv is without gravity; phyphox's has it.
 _BOTH = ("gyro_accel", "imu")
-_GYRO = ("gyroscope", "(.*_)?gyro", "gyroscopeuncalibrated")
-_ACCEL = ("accelerometer", "(.*_)?accel")
+_PREFIX = "(.*[^a-z])?"  # OpenCamera Sensors writes VID_20240110_143256gyro.csv.
+_GYRO = ("gyroscope", f"{_PREFIX}gyro", "gyroscopeuncalibrated")
+_ACCEL = ("accelerometer", f"{_PREFIX}accel")
 _SENSOR_LOGGER_ACCEL = (("totalacceleration",), ("accelerometer", "gravity"), ("accelerometeruncalibrated",))
 _SENSOR_LOGGER_HEADING = "seconds_elapsed"
 _IOS_FILES = ("accelerometer", "accelerometeruncalibrated")
@@ -82,7 +83,8 @@ def _has_ios_conventions(metadata: AnyPath) -> bool:
 
 
 def _stem(path: AnyPath) -> str:
-    return path.name.lower().partition(".")[0]
+    """A date in the name may have dots, and an editor may have added a second suffix."""
+    return re.sub(r"(\.[a-z]+)+$", "", path.name.lower())
 
 
 def _has_rows(path: AnyPath) -> bool:
