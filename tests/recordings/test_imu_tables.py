@@ -115,6 +115,19 @@ def test_no_other_quantity_stands_in_for_a_missing_axis(tmp_path, other):
         read(gyro, saved(tmp_path / "TotalAcceleration.csv", *SENSOR_LOGGER, ACCEL_S, accel_at(ACCEL_S)))
 
 
+@pytest.mark.parametrize("second", [GYRO_S.round(3), np.arange(len(GYRO_S))], ids=["seconds", "count"])
+def test_without_a_header_no_clock_is_taken_for_a_reading(tmp_path, second):
+    rows = np.column_stack([second, np.random.default_rng(0).normal([0, 0, 0, 0, 0, 9.8], 0.1, (len(GYRO_S), 6))])
+    accel = saved(tmp_path / "accel.csv", *SENSOR_LOGGER, ACCEL_S, accel_at(ACCEL_S))
+    gyro = saved(tmp_path / "gyro.csv", "", "{ns},{0:g},{1},{2},{3}", GYRO_S, rows)
+    both = saved(tmp_path / "imu.csv", "", "{ns},{0:g},{1},{2},{3},{4},{5},{6}", GYRO_S, rows)
+    for paths in ([gyro, accel], [both]):
+        with pytest.raises(InputError, match="column 2 is a second clock"):
+            read(*paths)
+    spare_last = saved(tmp_path / "imu.csv", "", "{ns},{1},{2},{3},{4},{5},{6},{0:g}", GYRO_S, rows)
+    assert np.array_equal(read(spare_last)[1], rows[:, 1:])
+
+
 def test_a_gyroflow_log_is_scaled_and_turned(tmp_path):
     counts = np.hstack([gyro_at(GYRO_S) / 0.0005, accel_at(GYRO_S) / 9.80665 / 0.00005])
     stored = np.round(counts[:, [1, 0, 2, 4, 3, 5]] * [-1, 1, 1, -1, 1, 1]).astype(int)

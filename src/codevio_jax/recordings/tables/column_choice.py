@@ -17,6 +17,7 @@ Sample = list[list[str]]
 
 _NO_VALUE = re.compile(r"[+-]?(nan|inf)|n/?a|none|null|#.*|-+", re.IGNORECASE)
 _ABOVE_ANY_READING = 10**6
+_LEAST_STEPS = 10  # between rows, to tell a clock from a reading
 _VECTOR = ("x", "y", "z")
 _COVARIANCE = ("covariance",) * 9
 _ROS2_IMU = (
@@ -73,6 +74,11 @@ def number_columns(header: list[str], sample: Sample, schema: Schema, place: str
     is_consistent = len(chosen) == len(names) and all(chosen[name] == column for name, column in guessed.items())
     if not is_consistent or columns.contradicts(header, {name: chosen[name] for name in unnamed}):
         raise InputError(f"{place}: {lacking(header, schema)}")
+    if schema in (columns.IMU, columns.VECTOR) and len(numeric) > len(names):
+        readings = (chosen[name] for name in unnamed if name != "time")
+        if (clock := next((i for i in readings if _is_clock(sample, i, chosen["time"])), None)) is not None:
+            cause = f"column {clock + 1} is a second clock or a count of the rows, not a reading"
+            raise InputError(f"{place}: {cause}. Name the columns in a header, with {', '.join(names)} among them.")
     if len(unnamed) > 1 and has_names:
         in_order = ", ".join(sorted(names, key=chosen.__getitem__))
         notices.warn("unknown headers", f"{place}: unknown column names; taken to be {in_order}.")
@@ -119,6 +125,20 @@ def _counts_rows(sample: Sample, column: int) -> bool:
     return all(cell.isdecimal() and len(cell) < 10 and int(cell) == int(cells[0]) + i for i, cell in enumerate(cells))
 
 
+def _is_clock(sample: Sample, column: int, stamp: int) -> bool:
+    """Whether it rises by one in each row, or in proportion to the stamps. No sensor's noise allows either."""
+    values, stamps = (_numbers_in(sample, i) for i in (column, stamp))
+    if len(sample) <= _LEAST_STEPS or not values[-1] > values[0] or not stamps[-1] > stamps[0]:
+        return False
+    in_proportion = np.interp(stamps, stamps[[0, -1]], values[[0, -1]])
+    usual_step = (values[-1] - values[0]) / len(values)
+    return bool(np.median(np.abs(values - in_proportion)) < usual_step / 10 or (np.diff(values) == 1).all())
+
+
+def _numbers_in(sample: Sample, column: int) -> np.ndarray:
+    return np.array([float(parse_stamp(row[column]) or 0) for row in sample])
+
+
 def _is_numeric(sample: Sample, column: int) -> bool:
     """Not so a frame's name, or the empty margin of a sheet. A sensor that starts late leaves NaN or the like."""
     return any(parse_stamp(row[column]) is not None or _NO_VALUE.fullmatch(row[column]) for row in sample)
@@ -126,7 +146,7 @@ def _is_numeric(sample: Sample, column: int) -> bool:
 
 def _is_stamp_last(sample: Sample, numeric: list[int]) -> bool:
     """As OpenCamera Sensors has it. The last column is too large for a reading, or it alone advances evenly."""
-    first, last = (np.array([float(parse_stamp(row[i]) or 0) for row in sample]) for i in (numeric[0], numeric[-1]))
+    first, last = (_numbers_in(sample, i) for i in (numeric[0], numeric[-1]))
     if np.median(np.abs(first)) < _ABOVE_ANY_READING < np.median(last):
         return True
     return _advances_evenly(last) and not _advances_evenly(first)
@@ -134,7 +154,7 @@ def _is_stamp_last(sample: Sample, numeric: list[int]) -> bool:
 
 def _advances_evenly(values: np.ndarray) -> bool:
     steps = np.diff(values)
-    if len(steps) < 10:
+    if len(steps) < _LEAST_STEPS:
         return False
     usual = np.median(steps)
     return bool(np.mean(np.abs(steps - usual) < usual / 2) > 0.8)
