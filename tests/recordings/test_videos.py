@@ -124,7 +124,7 @@ def test_frame_times_that_do_not_match_the_frames(tmp_path, opened, caplog):
         return numbers_of(content_of(opened(path, frame_times=tmp_path / "times.txt")).images)
 
     assert frames_with([*rows[:5], "NaN", *rows[6:]]) == [*range(5), *range(6, 20)]
-    for damaged in ("NaN", "0.0x", "#VALUE!"):
+    for damaged in ("NaN", "0.0x", "#VALUE!", "N/A", "null", '""'):
         caplog.clear()
         assert frames_with(["time", damaged, *rows[1:]]) == list(range(1, 20))
         assert "no readable stamp for frame 1 of" in caplog.text
@@ -132,7 +132,8 @@ def test_frame_times_that_do_not_match_the_frames(tmp_path, opened, caplog):
         caplog.clear()
         assert frames_with([*rows[:5], damaged, *rows[6:]]) == [*range(5), *range(6, 20)]
         assert "no readable stamp for frame 6 of" in caplog.text
-    assert frames_with([*rows[:5], "NaN", *rows[6:-2]]) == [*range(5), *range(6, 18)]
+    for damaged in ("NaN", "N/A"):
+        assert frames_with([*rows[:5], damaged, *rows[6:-2]]) == [*range(5), *range(6, 18)]
     assert frames_with(["time", *rows[:-1]]) == list(range(19))
     assert frames_with(rows[:-1]) == list(range(19)) and "paired from the first on" in caplog.text
     with pytest.raises(InputError, match=r"has 10 stamps, but .*a\.mp4 has 20 frames"):

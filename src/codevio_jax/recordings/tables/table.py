@@ -27,7 +27,8 @@ _BLOCK_ROWS = 2048
 _UNITS_NS = (1, 10**3, 10**6, 10**9)
 _EPOCH_NS = (9e17, 4e18)  # the years 1998 to 2096
 _MAX_STAMP_NS = 2**62
-_ROW_START = re.compile(r"\W*(\d|nan\b|inf\b)|\W*#(DIV/0!|N/A|VALUE!|REF!|NUM!|##)", re.IGNORECASE)
+_NO_STAMP = r'\W*(n/?a|nat|none|null)"?\s*($|[,;\t|])|""$'  # as ffprobe, R, pandas and databases write it
+_ROW_START = re.compile(rf"\W*(\d|nan\b|inf\b)|\W*#(DIV/0!|N/A|VALUE!|REF!|NUM!|##)|{_NO_STAMP}", re.IGNORECASE)
 
 
 class Table:
