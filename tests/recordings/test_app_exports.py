@@ -58,6 +58,13 @@ def test_sensor_logger(tmp_path, content, read, platform, is_standardised, witho
         assert read(export) == pytest.approx(content.imu)
 
 
+def test_gravity_is_found_after_the_headers_were_edited(tmp_path, content, read):
+    folder = sensor_logger(tmp_path / "walk", content, "ios")
+    for path in folder.iterdir():
+        path.write_text(path.read_text().replace("seconds_elapsed", "Seconds Elapsed"))
+    assert read(folder) == pytest.approx(content.imu)
+
+
 def test_an_iphones_files_given_one_by_one_are_reversed_once(tmp_path, content, read):
     folder = sensor_logger(tmp_path / "walk", content, "ios")
     paths = [folder / f"{name}.csv" for name in ("Gyroscope", "Accelerometer", "Gravity")]

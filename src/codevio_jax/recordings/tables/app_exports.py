@@ -65,7 +65,8 @@ def _chosen(export: Path) -> list[AnyPath]:
     elif any(_SENSOR_LOGGER_HEADING in line for line in _first_lines(gyro)):
         choices = [[gyro, *map(find, names)] for names in _SENSOR_LOGGER_ACCEL]
     else:
-        choices = [[gyro, find(*_ACCEL)]]
+        # It may still be Sensor Logger's, under another header. Gravity is added only where it is lacking.
+        choices = [[gyro, find(*_ACCEL), find("gravity")], [gyro, find(*_ACCEL)]]
     for choice in choices:
         if len(paths := [path for path in choice if path is not None]) == len(choice):
             _LOGGER.info("%s: using %s.", export, " and ".join(path.name for path in paths))
