@@ -45,6 +45,12 @@ class Phone:
             cv2.imwrite(str(folder / f"cam0/data/{time_ns}.png"), change(image))
         return folder
 
+    def save_reversed_imu(self, path):
+        """With the acceleration's other sign, as iOS has it."""
+        rows = (",".join(map(str, [time_ns, *ASKEW @ gyro, *-ASKEW @ accel])) for time_ns, gyro, accel in self.imu)
+        path.write_text("\n".join(["time,gx,gy,gz,ax,ay,az", *rows]))
+        return path
+
 
 @pytest.fixture(scope="module")
 def phone():
@@ -92,15 +98,16 @@ def test_a_given_lens_is_kept_only_if_it_fits(phone, bare, tmp_path, capsys, fac
     assert (found.camera == given) == (factor == 1) != ("lens does not fit" in capsys.readouterr().err)
 
 
-def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, bare, tmp_path, capsys):
+def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, tmp_path, capsys):
     stamps_ns = np.array(list(phone.images))
     times_ms = np.round((stamps_ns - stamps_ns[0]) / 1e6)
     video = write_video(tmp_path / "a.mp4", list(phone.images.values()), times_ms, rotation=-90, crf="15")
     out = tmp_path / "run"
-    options = ("--imu", bare / "imu0/data.csv", "--no-depth")
+    options = ("--imu", phone.save_reversed_imu(tmp_path / "imu.csv"), "--no-depth")
     summary = run(video, out, *options)
     said = capsys.readouterr()
-    assert "Calibrating from the recording itself" in said.err and str(out / "calibration.yaml") in said.out
+    again = ("--calib", str(out / "calibration.yaml"), "--accel-axes=-x,-y,-z")
+    assert "Calibrating from the recording itself" in said.err and " ".join(again) in said.out
     used = summary["calibration"]
     assert used["camera"]["height"] == 320 and used["readout_s"] == pytest.approx(-0.03, abs=0.005)
     poses = read_tum(out / "trajectory.txt")
@@ -111,7 +118,7 @@ def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, 
     assert yaml.safe_load(saved)["cam0"]["codevio"]["frames_turned_deg"] == 270
     assert yaml.safe_load(saved)["cam0"]["timeshift_cam_imu"] == pytest.approx(stamps_ns[0] / 1e9 + 0.2, abs=0.003)
     assert read_calibration(out / "calibration.yaml").time_offset_s == 0  # The next video starts at another time.
-    run(video, out, *options, "--calib", out / "calibration.yaml", "--overwrite", "--end", 4)
+    run(video, out, *options, *again, "--overwrite", "--end", 4)
     assert (out / "calibration.yaml").read_text() == saved and "Calibrating" not in capsys.readouterr().err
     assert codevio("run", video, "--out", out, *options, "--overwrite") == 2
     assert "calibration.yaml is in the way" in capsys.readouterr().err
@@ -131,8 +138,7 @@ def test_no_file_rather_than_a_bad_one(bare, tmp_path, capsys, option, cause):
 
 
 def test_an_accelerometer_with_the_other_sign_is_reversed_and_that_is_said(phone, bare, tmp_path, capsys):
-    rows = (",".join(map(str, [time_ns, *ASKEW @ gyro, *-ASKEW @ accel])) for time_ns, gyro, accel in phone.imu)
-    (tmp_path / "imu.csv").write_text("\n".join(["time,gx,gy,gz,ax,ay,az", *rows]))
+    phone.save_reversed_imu(tmp_path / "imu.csv")
     assert codevio("calibrate", bare / "cam0", "--imu", tmp_path / "imu.csv", "--out", tmp_path / "found.yaml") == 0
     assert "It fits with --accel-axes=-x,-y,-z, and is read so" in capsys.readouterr().err
     assert_near(read_calibration(tmp_path / "found.yaml"), phone.truth)

@@ -79,8 +79,10 @@ def _calibrated(source: Source, options: _Options, config: Config, writer: RunWr
     except InputError as error:
         raise InputError(f"{error}\n{source.given.lack}") from None
     writer.keep_calibration(outcome.file_text())
-    print(f"{outcome.text()}\n\nThis calibration is saved with the run. To use it again: --calib {path}\n")
-    return source.with_accel_axes(outcome.accel_axes).recording_with(outcome.calibration)
+    source = source.with_accel_axes(outcome.accel_axes)
+    also = f" --accel-axes={source.choices.accel_axes}" if outcome.accel_axes else ""
+    print(f"{outcome.text()}\n\nThis calibration is saved with the run. To use it again: --calib {path}{also}\n")
+    return source.recording_with(outcome.calibration)
 
 
 def run_and_summarize(job: pipeline.Job, writer: RunWriter) -> None:
