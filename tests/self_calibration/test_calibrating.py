@@ -107,6 +107,7 @@ def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, 
     summary = run(video, out, *options)
     said = capsys.readouterr()
     again = ("--calib", str(out / "calibration.yaml"), "--accel-axes=-x,-y,-z")
+    assert "the path and the map would be mirrored" in said.err
     assert "Calibrating from the recording itself" in said.err and " ".join(again) in said.out
     used = summary["calibration"]
     assert used["camera"]["height"] == 320 and used["readout_s"] == pytest.approx(-0.03, abs=0.005)
@@ -128,7 +129,7 @@ def test_a_run_calibrates_a_video_that_starts_at_zero_and_keeps_the_file(phone, 
     ("option", "cause"),
     [
         ("--end=2", "it has only 1."),
-        ("--gyro-axes=-x,y,z", "no rigid camera turns as both"),
+        ("--gyro-axes=-x,y,z", "its axes seem to be left-handed"),
         ("--accel-axes=-x,-y,-z", "Put it right with --accel-axes=x,y,z"),
     ],
 )
@@ -162,3 +163,4 @@ def test_check_says_what_will_be_estimated(bare, capsys):
     said = capsys.readouterr().out
     assert "No calibration gives the lens and the camera-to-IMU transform. A run will try to estimate" in said
     assert "the images are 320 x 240" in said and "fx" not in said and "Findings     none" in said
+    assert "Rotation     not judged" in said

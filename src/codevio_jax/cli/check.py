@@ -45,6 +45,7 @@ def _inspect(recording: Recording, missing: str) -> None:
     agreement, seen = inspect_samples(recording.calibration, recording.samples())
     if missing:
         seen = [finding for finding in seen if _shows_without_calibration(finding)]
+        print(f"{'Rotation':<13}not judged: mirrored images and wrong axes show only with a calibration")
     else:
         if agreement and agreement.warning:
             _LOGGER.warning("%s: %s", recording.name, agreement.warning)

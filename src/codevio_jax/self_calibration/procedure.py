@@ -47,6 +47,16 @@ _DISAGREEMENT = (
     "--mask what moves with the camera. Check the gyro's unit, that its axes are right-handed (--gyro-axes), and "
     "that the two clocks are within a second."
 )
+_LEFT_HANDED = (
+    "no rigid camera turns as both the images and the gyro say, but the gyro's mirror image fits: its axes seem to be "
+    "left-handed. Reverse the wrong one, as in --gyro-axes=x,-y,z, and with --accel-axes if both sensors share it."
+)
+# A world in a mirror turns as a real one does for a camera that is mounted otherwise, but accelerates the other way.
+_ALL_REVERSED = "-x,-y,-z"
+_MAYBE_MIRRORED = (
+    "Mirrored images, which front cameras often give, look just like an accelerometer with the other sign. If its sign "
+    "is right, switch the mirroring off: the path and the map would be mirrored too."
+)
 
 # The share of the work that is done before and after each step.
 _READING, _TRACKING, _RETRACKING, _ADJUSTING = (0, 15), (15, 35), (45, 65), (70, 100)
@@ -130,6 +140,8 @@ def _calibrate_on(
         reads_columns=given.reads_columns,
     )
     adjustment, accel_axes = _adjusted(start, rough, tracked, matches, imu, config, between(*_ADJUSTING))
+    if accel_axes == _ALL_REVERSED and not has_extrinsics:
+        _LOGGER.warning("%s: %s", source.name, _MAYBE_MIRRORED)
     if accel_axes and source.choices.accel_axes is not None:
         cause = "the accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images"
         fitting = source.streams.accel_axes.then(Axes.parse(accel_axes, "--accel-axes"))
@@ -179,7 +191,7 @@ def _best_start(
     best = _from_nothing(matches, footage.imu, footage.size)
     left_handed = _from_nothing(matches, with_reversed_gyro(footage.imu, -np.inf, np.inf), footage.size)
     if best.residual_px > _OTHER_HAND_RATIO * left_handed.residual_px:
-        raise _UnfitError(_DISAGREEMENT)
+        raise _UnfitError(_LEFT_HANDED)
     limit_px = _DISTINCTLY_WORSE * best.residual_px
     has_lens = has_extrinsics = False
     if lens and (other := improved(replace(best, camera=lens), holds_lens=True)).residual_px < limit_px:
