@@ -63,6 +63,7 @@ class FilterConfig:
     """How far the accelerometer's readings are relinearised: 1 as derived, and 0 not at all."""
 
     online_calibration: bool = True
+    """Off, the rig is held as stated, and its optics are taken to be rigid."""
     extrinsic_sigma_rad: float = 0.005
     extrinsic_sigma_m: float = 0.01
     time_offset_sigma_s: float = 0.01

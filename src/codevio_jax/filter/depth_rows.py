@@ -159,7 +159,7 @@ def consistency_row(state: FilterState, config: FilterConfig, track: Array, olde
     codes = state.codes
     layout = state.layout
     anchor = state.codes.clone[older]
-    bearing = bearings_of(state, state.tracks.pixels[track, anchor, 0], codes.unused[older, track])
+    bearing = bearings_of(state, state.tracks.pixels[track, anchor, 0], anchor, codes.unused[older, track])
     point = (bearing / bearing[2]).at[2].set(jnp.exp(-decoded_log_depth(codes, older, track)))
     row, of_point = geometric_row(state, config, point, anchor, track, newer)
     of_log_depth = -of_point[2] * point[2]

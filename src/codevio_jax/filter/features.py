@@ -11,12 +11,12 @@ from codevio_jax.filter import gates, guessing, kalman, landmarks, tracks
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.state import FilterState
 from codevio_jax.filter.updating import Features, Update
-from codevio_jax.filter.window import Viewpoint, bearings_of, viewpoints, window_jacobians
+from codevio_jax.filter.window import Viewpoint, bearings_of, pixel_rows, viewpoints
 from codevio_jax.geometry.linear_algebra import log_determinant, whitener
 from codevio_jax.geometry.rotations import rotate, small_matmul
 from codevio_jax.geometry.triangulation import invert_3x3, triangulate
 from codevio_jax.models import track_noise
-from codevio_jax.models.reprojection import in_camera, reproject
+from codevio_jax.models.reprojection import in_camera
 
 _POINT_PRIOR_SIGMA = 3.0  # of x/z, y/z and 1/z: says nothing, but keeps a point without parallax finite
 _DEPTH_PRIOR_SIGMA = 100.0  # times 1/z, on top. A prior in metres alone would hold a near scene to its present scale.
@@ -117,7 +117,7 @@ def _linearize(
     anchor = first.at(jnp.argmin(jnp.where(views.seen[0], (state.clones.newest - first.clone) % count, count)))
     point = _triangulate(state, cameras, views, anchor)
     point = jnp.clip(point, -_MAX_POINT, _MAX_POINT).at[2].max(1 / config.max_depth_m)
-    rows, is_sound = _pixel_rows(state, cameras, config, point, anchor, views)
+    rows, is_sound = _track_rows(state, cameras, config, point, anchor, views)
 
     # The cameras share one drift, as parallel ones do whose pixels are matched to camera 0's in every image.
     ages_s = jnp.where(views.seen, (state.clones.time_s[anchor.clone] - state.clones.time_s)[None], 0.0).ravel()
@@ -152,7 +152,10 @@ def _linearize(
 
 
 def _triangulate(state: FilterState, cameras: list[Viewpoint], views: _Views, anchor: Viewpoint) -> Array:
-    rays = [bearings_of(state, views.pixels[camera], views.seen[camera], camera) for camera in range(len(cameras))]
+    rays = [
+        bearings_of(state, views.pixels[camera], observers.clone, views.seen[camera], camera)
+        for camera, observers in enumerate(cameras)
+    ]
     poses = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(camera.pose for camera in cameras))
     anchor_from_world = anchor.pose.rotation.T[None]
     bearings = rotate(anchor_from_world, rotate(poses.rotation, jnp.concatenate(rays)))
@@ -160,23 +163,17 @@ def _triangulate(state: FilterState, cameras: list[Viewpoint], views: _Views, an
     return triangulate(rays[0][anchor.clone], bearings, baselines, views.seen.ravel())
 
 
-def _pixel_rows(
+def _track_rows(
     state: FilterState, cameras: list[Viewpoint], config: FilterConfig, point: Array, anchor: Viewpoint, views: _Views
 ) -> tuple[Array, Array]:
     """[H_f H r] in pixels, with two rows for each view and zeros for the others; and whether every view is sound."""
     layout = state.layout
 
     def of_view(camera: int, observer: Viewpoint, pixel: Array, seen: Array) -> tuple[Array, Array]:
-        predicted, of_lens, is_ahead = reproject(state.rig.cameras[camera], point, anchor.pose, observer.pose, pixel)
-        residual = pixel - predicted.value
+        residual, of_point, of_blocks, is_ahead = pixel_rows(state, camera, point, anchor, observer, pixel)
         is_far_enough = in_camera(point, anchor.pose, observer.pose)[2] > config.min_depth_m * point[2]
         is_sound = is_ahead & is_far_enough & (jnp.abs(residual).max() < _MAX_RESIDUAL_PX)
-        jacobian = layout.join(
-            layout.feature_columns,
-            lenses=layout.lenses.spread(of_lens, observer.camera),
-            **window_jacobians(state, predicted, anchor, observer),
-        )
-        rows = jnp.hstack([predicted.of_point, jacobian, residual[:, None]])
+        rows = jnp.hstack([of_point, layout.join(layout.feature_columns, **of_blocks), residual[:, None]])
         return jnp.where(seen & is_sound, rows, 0.0), is_sound | ~seen
 
     parts = [

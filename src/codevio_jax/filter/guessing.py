@@ -48,7 +48,7 @@ def guess_landmarks(state: FilterState, config: FilterConfig) -> FilterState:
     is_wanted = jnp.arange(count) < config.guessed_landmarks - landmarks.active.sum()
     taken = (best_merit > 0) & (free > 0) & is_wanted & _hovers(state)
 
-    bearings = bearings_of(state, state.tracks.pixels[best, newest, 0], taken)
+    bearings = bearings_of(state, state.tracks.pixels[best, newest, 0], newest, taken)
     inverse_depths = _guessed_inverse_depths(state, best, config)
     bearing_sigma = jnp.full(count, config.sigma_px / state.rig.lens[0])
     own = jnp.column_stack([bearing_sigma, bearing_sigma, _OWN_SIGMA * inverse_depths]).ravel()

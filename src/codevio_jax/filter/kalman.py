@@ -160,6 +160,7 @@ def moved_by(state: FilterState, error: Array, stretch: Array) -> FilterState:
         landmarks=state.landmarks._replace(points=(points + point_error).at[:, 2].set(inverse_depths)),
         codes=state.codes._replace(values=state.codes.values + layout.codes.of(error)),
         own_states=state.own_states + error[layout.own.all],
+        optics=state.optics._replace(values=state.optics.values + layout.optics.of(error)),
     )
 
 

@@ -11,9 +11,9 @@ from codevio_jax.filter import gates, kalman, tracks
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.state import FilterState, Landmarks
 from codevio_jax.filter.updating import Features, Update
-from codevio_jax.filter.window import Viewpoint, viewpoints, window_jacobians
+from codevio_jax.filter.window import Viewpoint, pixel_rows, viewpoints
 from codevio_jax.geometry.rotations import small_matmul
-from codevio_jax.models.reprojection import inverse_depth_form, predict, reproject, through_extrinsics
+from codevio_jax.models.reprojection import inverse_depth_form, predict, through_extrinsics
 
 _MAX_STRIKES = 2
 
@@ -54,14 +54,9 @@ def reprojection_rows(state: FilterState, wanted: Array, config: FilterConfig) -
 
     def of_view(camera: int, slot: Array, point: Array, anchor: Viewpoint, pixel: Array) -> tuple[Array, Array]:
         observer = viewpoints(state, camera).at(newest)
-        predicted, of_lens, is_ahead = reproject(state.rig.cameras[camera], point, anchor.pose, observer.pose, pixel)
-        jacobian = layout.join(
-            layout.landmark_columns,
-            lenses=layout.lenses.spread(of_lens, observer.camera),
-            landmarks=layout.landmarks.spread(predicted.of_point, slot),
-            **window_jacobians(state, predicted, anchor, observer),
-        )
-        return jnp.hstack([jacobian, (pixel - predicted.value)[:, None]]), is_ahead
+        residual, of_point, of_blocks, is_ahead = pixel_rows(state, camera, point, anchor, observer, pixel)
+        jacobian = layout.join(layout.landmark_columns, landmarks=layout.landmarks.spread(of_point, slot), **of_blocks)
+        return jnp.hstack([jacobian, residual[:, None]]), is_ahead
 
     slots = jnp.arange(config.landmarks)
     points = _harmless_unless(wanted, held.points)

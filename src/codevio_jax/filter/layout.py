@@ -71,6 +71,8 @@ class Layout:
     """The states of users' own measurements."""
     extrinsics: Block
     lenses: Block
+    optics: Block
+    """How far camera 0's lens had moved at each clone: see `moving_optics.py`."""
     clones: Block
     landmarks: Block
     codes: Block
@@ -84,6 +86,7 @@ class Layout:
             (1, own),
             (cameras, 6),
             (cameras, lens),
+            (clones, 3),
             (clones, 6),
             (landmarks, 3),
             (codes, code_width),

@@ -127,3 +127,9 @@ def clone_pose(state: FilterState, imu: ImuInterval, capture: Capture) -> Filter
 def present_rate(imu: ImuInterval) -> Array:
     """The gyro's reading at the interval's end."""
     return jnp.mean(imu.gyro[-_RATE_STEPS:], axis=0)
+
+
+def clone_rates(state: FilterState) -> Array:
+    """How the newest clone's error grows with each second by which its image is late."""
+    clones = state.clones
+    return rotate(clones.world_from_imu[None, clones.newest], clones.twist[clones.newest].reshape(2, 3)).ravel()

@@ -10,7 +10,7 @@ from codevio_jax.filter import layout as at
 from codevio_jax.filter.noise_states import NoiseEvidence
 from codevio_jax.filter.scale import stretch_reading
 from codevio_jax.filter.state import FilterState
-from codevio_jax.filter.window import viewpoints
+from codevio_jax.filter.window import rotations_as_imaged, viewpoints
 from codevio_jax.geometry.lenses import AnyArray
 from codevio_jax.geometry.linear_algebra import root
 from codevio_jax.models.imu import Navigation
@@ -106,7 +106,7 @@ def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> St
         covariance=state.covariance[at.NAVIGATION, at.NAVIGATION],
         rig=state.rig,
         clone=state.clones.newest,
-        world_from_cameras=jnp.concatenate([cameras.rotation, cameras.position[..., None]], axis=-1),
+        world_from_cameras=jnp.concatenate([rotations_as_imaged(state), cameras.position[..., None]], axis=-1),
         landmarks=_in_world(state, AnchoredPoints(held.points, held.anchor, held.track, sigma, held.active)),
         codes=CodeReport(state.codes.active, state.codes.clone, state.codes.values),
         noise_factor=state.noise_factor,

@@ -20,6 +20,7 @@ from codevio_jax.models.rig import Rig
 
 _NONE = np.zeros(0)
 _FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
+_FIRST_ZOOM_SIGMA_PX = 2.5  # Likewise: a zoom that passes for the first centimetres of motion spoils the scale.
 
 
 class ScaleTrend(NamedTuple):
@@ -71,6 +72,17 @@ class Clones(NamedTuple):
         return (self.newest + 1) % self.position.shape[0]
 
 
+class Optics(NamedTuple):
+    """Optical stabilisation and focusing: see `moving_optics.py`."""
+
+    values: Float[AnyArray, "clones 3"]
+    """For each clone, the image's shift along x and y, and the change of the focal length, all in pixels."""
+    variances: Float[AnyArray, "3"]
+    """Of those three, as the last seconds have shown them."""
+    evidence_s: Float[AnyArray, "3"]
+    """What each variance rests on, in seconds of images that could tell."""
+
+
 class TrackTable(NamedTuple):
     """Observations that no update has used yet."""
 
@@ -104,6 +116,9 @@ class Codes(NamedTuple):
     unused: Bool[AnyArray, "codes tracks"]
 
 
+_NO_OPTICS = Optics(np.zeros((0, 3)), np.zeros(3), np.zeros(3))
+
+
 class FilterState(NamedTuple):
     time_s: Float[AnyArray, ""]
     """Since the start."""
@@ -119,6 +134,7 @@ class FilterState(NamedTuple):
     """How many times noisier than configured the tracks have lately been."""
     own_states: Float[AnyArray, " own"] = _NONE
     """Those of users' own measurements."""
+    optics: Optics = _NO_OPTICS
 
     @property
     def layout(self) -> Layout:
@@ -169,6 +185,9 @@ def starting_state(
         covariance=xp.diag(sigmas**2) + xp.pad(covariance, (0, layout.size - len(covariance))),
         noise_factor=xp.asarray(xp.minimum(_FIRST_NOISE_FACTOR, config.max_noise_factor), dtype=float),
         own_states=own_states,
+        optics=Optics(
+            np.zeros((config.clones, 3)), np.array([0.0, 0.0, _FIRST_ZOOM_SIGMA_PX**2]), evidence_s=np.zeros(3)
+        ),
     )
 
 

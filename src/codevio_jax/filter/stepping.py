@@ -13,6 +13,7 @@ from codevio_jax.filter.codes import add_code, drop_codes_of
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Capture, Keyframe
 from codevio_jax.filter.joint_update import MeasurementModel, joint_update
+from codevio_jax.filter.moving_optics import follow_optics
 from codevio_jax.filter.propagation import clone_pose, drift_clock
 from codevio_jax.filter.relinearization import keep_scale_open
 from codevio_jax.filter.report import StepReport, report
@@ -40,9 +41,11 @@ def observe(
     state = tracks.record_tracks(state, capture.observations)
     config = _with_present_noise(state, config)
     state = landmarks.drift_landmarks(state, imu.duration_s, config)
+    landmarks_are_due = capture.keep | _landmarks_are_due(state, capture, config)
+    state = follow_optics(state, config, landmarks_are_due)
     if keyframe is not None:
         state = when(keyframe.present, partial(add_code, keyframe=keyframe, config=config), state)
-    models = _measurement_models(state, capture, config, more_models)
+    models = _measurement_models(state, capture, landmarks_are_due, more_models)
     state, outcome = joint_update(state, models, config, may_iterate=capture.keep, most_passes=most_passes)
     state = when(outcome.lacks_parallax, partial(guessing.guess_landmarks, config=config), state)
     summary = report(state, outcome.tally, outcome.marginalized)
@@ -50,13 +53,13 @@ def observe(
 
 
 def _measurement_models(
-    state: FilterState, capture: Capture, config: FilterConfig, more: Sequence[MeasurementModel]
+    state: FilterState, capture: Capture, landmarks_are_due: Array, more: Sequence[MeasurementModel]
 ) -> list[MeasurementModel]:
     """In order: each one's gate sees what those before it have shown."""
     depth = [MeasurementModel(capture.keep, depth_rows.update_with_depth)] if state.layout.codes.count else []
     return [
         MeasurementModel(capture.keep, features.update_with_features),
-        MeasurementModel(capture.keep | _landmarks_are_due(state, capture, config), landmarks.update_with_landmarks),
+        MeasurementModel(landmarks_are_due, landmarks.update_with_landmarks),
         *depth,
         MeasurementModel(capture.still, zero_velocity.update_with_zero_velocity),
         *more,

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from codevio_jax.filter.state import FilterState
 from codevio_jax.geometry import lenses
-from codevio_jax.models.reprojection import Pose, Prediction, camera_pose, through_extrinsics
+from codevio_jax.geometry.rotations import exp, small_matmul
+from codevio_jax.models.reprojection import Pose, Prediction, camera_pose, reproject, through_extrinsics
 
 
 class Viewpoint(NamedTuple):
@@ -24,6 +25,14 @@ class Viewpoint(NamedTuple):
 
     def at(self, index: Array) -> "Viewpoint":
         return jax.tree.map(lambda values: values[index], self)
+
+
+class PixelRows(NamedTuple):
+    residual: Float[Array, "2"]
+    of_point: Float[Array, "2 3"]
+    of_blocks: dict[str, Array]
+    """As `Layout.join` takes them."""
+    is_ahead: Bool[Array, ""]
 
 
 def viewpoints(state: FilterState, camera: int = 0) -> Viewpoint:
@@ -48,9 +57,45 @@ def window_jacobians(
     return {"extrinsics": of_extrinsics, "clones": of_clones}
 
 
-def bearings_of(state: FilterState, pixels: Array, wanted: Array, camera: int = 0) -> Array:
+def pixel_rows(
+    state: FilterState, camera: int, point: Array, anchor: Viewpoint, observer: Viewpoint, pixel: Array
+) -> PixelRows:
+    """Of a point that was seen at `pixel`."""
+    layout = state.layout
+    predicted, of_lens, is_ahead = reproject(state.rig.cameras[camera], point, anchor.pose, observer.pose, pixel)
+    jacobians = window_jacobians(state, predicted, anchor, observer)
+    jacobians["lenses"] = layout.lenses.spread(of_lens, observer.camera)
+    # At the measured pixel, the zoom's Jacobian would share the residual's noise, and bias the scale of a drive.
+    of_optics = _of_optics(state, predicted.value, camera)
+    jacobians["optics"] = layout.optics.spread(of_optics, observer.clone)
+    residual = pixel - predicted.value - jnp.sum(of_optics * state.optics.values[None, observer.clone], axis=1)
+    return PixelRows(residual, predicted.of_point, jacobians, is_ahead)
+
+
+def _of_optics(state: FilterState, pixels: Array, camera: int) -> Float[Array, "*pixels 2 3"]:
+    """Only camera 0's lens moves."""
+    lens = state.rig.lens
+    outward = (pixels - jnp.broadcast_to(lens[2:4], pixels.shape)) / lens[0]
+    of_shift = jnp.broadcast_to(jnp.eye(2), (*pixels.shape, 2))
+    return jnp.concatenate([of_shift, outward[..., None]], axis=-1) * (camera == 0)
+
+
+def _through_lens_at_rest(state: FilterState, pixels: Array, clones: Array, camera: int) -> Array:
+    """To first order in the zoom."""
+    optics = jnp.broadcast_to(state.optics.values[clones], (*pixels.shape[:-1], 3))
+    return pixels - jnp.sum(_of_optics(state, pixels, camera) * optics[..., None, :], axis=-1)
+
+
+def rotations_as_imaged(state: FilterState) -> Float[Array, "clones 3 3"]:
+    """Camera 0's at each clone, turned as a rigid camera would have to be to show the stabiliser's shift."""
+    right, down = (state.optics.values[:, :2] / state.rig.lens[None, :2]).T
+    return small_matmul(viewpoints(state).pose.rotation, exp(jnp.column_stack([down, -right, jnp.zeros_like(down)])))
+
+
+def bearings_of(state: FilterState, pixels: Array, clones: Array, wanted: Array, camera: int = 0) -> Array:
     """Unit rays. The optical axis stands in for the others, and where the lens has no ray, to keep gradients finite."""
-    optics = state.rig.cameras[camera]
-    centre = jnp.broadcast_to(optics.lens[2:4], pixels.shape)
-    bearings = lenses.unproject(optics.model, optics.lens, jnp.where(wanted[..., None], pixels, centre))
+    seen_by = state.rig.cameras[camera]
+    centre = jnp.broadcast_to(seen_by.lens[2:4], pixels.shape)
+    pixels = jnp.where(wanted[..., None], _through_lens_at_rest(state, pixels, clones, camera), centre)
+    bearings = lenses.unproject(seen_by.model, seen_by.lens, pixels)
     return jnp.where(jnp.isfinite(bearings), bearings, jnp.broadcast_to(jnp.array([0.0, 0.0, 1.0]), bearings.shape))

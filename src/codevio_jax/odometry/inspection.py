@@ -45,7 +45,7 @@ _SURE_CAUSES = (Cause.INVERTED, Cause.MIRRORED, Cause.STABILISED)
 _SLIP = Kind(
     "clock-jump",
     "The images slipped by {size:+.0f} ms against the IMU, while their stamps went on evenly. An encoder that loses a "
-    "frame does that. Use the camera's own stamps, or cut the recording there with --start or --end.",
+    "frame does that. A run follows it if the rig moves enough; the camera's own stamps would avoid it.",
 )
 _GAIN = Kind(
     "accel-gain",
@@ -72,6 +72,7 @@ _LEAST_BLIND_S = 0.5
 _EVIDENCE_TO_BLAME, _EVIDENCE_PER_WINDOW, _EVIDENCE_TO_SETTLE = 4.0, 0.3, 3.0
 _SETTLING_MARGIN = 3.0  # times the evidence to blame
 _MAX_AXES_WINDOWS = 30
+_ALL_REVERSED = next(choice for choice in range(CHOICE_COUNT) if choice_text(choice) == "-x,-y,-z")
 _LOUD_FACTOR, _LOUD_ACCEL = 10.0, 0.08  # m / s^2 / sqrt(Hz): a well-mounted IMU on a drone stays under this
 _WINDOW_S = 3.0
 _MAX_CHECKED_IMAGES = 1800
@@ -92,6 +93,8 @@ class Inspector:
         """Of images and gyro, once the rig has turned enough to tell."""
         self.accel_factor = 1.0
         """How many times noisier than it shows the filter finds the accelerometer."""
+        self.filter_offset_s: float | None = None
+        """Between the clocks, once a filter runs."""
         self._imu = imu
         self._noise = noise
         self._recent = recent
@@ -164,7 +167,11 @@ class Inspector:
         if before and (elapsed_s := now.time_s - before.time_s) < _SLIP_WITHIN_S:
             slip_s = now.offset_s - before.offset_s
             if abs(slip_s) > _LEAST_SLIP_S + _FASTEST_DRIFT * elapsed_s:
-                self._log.note(_SLIP, before.time_s - _WINDOW_S / 2, now.time_s, repaired=False, size=1000 * slip_s)
+                is_missed = (
+                    self.filter_offset_s is not None and abs(self.filter_offset_s - now.offset_s) > _LEAST_SLIP_S
+                )
+                start_s = before.time_s - _WINDOW_S / 2
+                self._log.note(_SLIP, start_s, now.time_s, repaired=not is_missed, size=1000 * slip_s)
 
     def _judge_picture(self, view: View, now_s: float) -> None:
         last = self._last
@@ -181,6 +188,13 @@ class Inspector:
         best, second = np.argsort(self._axes_misfits)[:2]
         leads = self._axes_misfits[second] - self._axes_misfits[best] > _EVIDENCE_TO_SETTLE
         return int(best) if leads and (best == 0 or self._blames_axes(margin)) else None
+
+    def likeliest_axes(self) -> int | None:
+        """An axis that hardly moves leaves its sign open. If all reversed is among those that fit, it is iOS' way."""
+        if (clear := self.clear_axes()) is not None:
+            return clear
+        fits_reversed = self._axes_misfits[_ALL_REVERSED] - self._axes_misfits.min() < _EVIDENCE_TO_SETTLE
+        return _ALL_REVERSED if fits_reversed and self._blames_axes(_SETTLING_MARGIN) else None
 
     def _judge_axes(self, views: list[View], calibration: Calibration, now_s: float) -> None:
         if self.clear_axes(_SETTLING_MARGIN) is None and self._axes_windows < _MAX_AXES_WINDOWS:
@@ -221,7 +235,7 @@ def clear_accel_axes(calibration: Calibration, samples: Iterable[Any]) -> str | 
     for inspector, _ in _inspecting(calibration, samples, FindingLog()):
         if inspector.clear_axes(_SETTLING_MARGIN) is not None:
             break
-    choice = inspector.clear_axes()
+    choice = inspector.likeliest_axes()
     return choice_text(choice) if choice else None
 
 

@@ -223,6 +223,7 @@ class ImageLoop:
             self._gyro_bias = gyro_bias
         self._followed_s = progress.coming_offsets_s
         self.clock.follow(float(self._followed_s[0]))
+        self._inspector.filter_offset_s = float(step.report.rig.time_offset_s)
         self._inspector.accel_factor = float(progress.noise_factors[OF_ACCEL])
 
     def _take_depth_maps(self) -> list[DepthMap]:
