@@ -14,7 +14,7 @@ MARGIN_S = 0.024
 """How far from the host's offset an interval can be cut. The filter bridges what lies beyond."""
 _MARGIN_CELLS = 12
 CELLS, INSIDE = STEPS + 2 * _MARGIN_CELLS, slice(_MARGIN_CELLS, _MARGIN_CELLS + STEPS)
-_FOLLOWING_STEP_S = 0.004
+_FOLLOWING_STEP_S, _MOST_STEPS = 0.004, 4  # for each image
 _SHORTEST_S = 1e-6
 
 
@@ -55,5 +55,5 @@ def follow(clock: ClockState, estimate_s: Array) -> ClockState:
     """The filter's estimate, in steps, so that a rig whose clocks agree keeps its images' own stamps."""
     latest_s = clock.offsets_s[1]
     gap_s = lax.stop_gradient(estimate_s) - latest_s
-    step_s = jnp.where(jnp.abs(gap_s) > _FOLLOWING_STEP_S, jnp.sign(gap_s) * _FOLLOWING_STEP_S, 0.0)
+    step_s = _FOLLOWING_STEP_S * jnp.clip(jnp.trunc(gap_s / _FOLLOWING_STEP_S), -_MOST_STEPS, _MOST_STEPS)
     return clock._replace(offsets_s=jnp.stack([latest_s, latest_s + step_s]))

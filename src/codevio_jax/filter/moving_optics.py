@@ -14,13 +14,14 @@ from codevio_jax.filter import layout as at
 from codevio_jax.filter.common_mode import UNKNOWN, CommonMode, fit_common_mode
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.kalman import set_block
-from codevio_jax.filter.propagation import clone_rates
+from codevio_jax.filter.propagation import bridging_covariance, clone_rates
 from codevio_jax.filter.state import FilterState, Optics
 from codevio_jax.geometry.control_flow import when
+from codevio_jax.models.optics import RIGID_SIGMAS_PX
 
 # Each triple is for the shift along x and y, and the zoom.
 _TIME_CONSTANTS_S = np.array([0.3, 0.3, 10.0])
-_RIGID_VARIANCES = np.array([0.7, 0.7, 2.0]) ** 2  # px^2. A vehicle's rigid camera shows half these sigmas.
+_RIGID_VARIANCES = RIGID_SIGMAS_PX**2
 _SHARING = np.array([[0.5, 0.5, 0.0], [0.5, 0.5, 0.0], [0.0, 0.0, 1.0]])  # The two shifts have one variance.
 _MEMORY_S, _PRIOR_S, _LONGEST_LOOK_S = 3.0, 0.5, 0.3
 _MAX_SURPRISE = 100.0  # times the variance that was expected
@@ -87,4 +88,5 @@ def _reopen_clock(state: FilterState, sigma_s: Array) -> FilterState:
     """The time offset may have jumped just before the newest image."""
     places = jnp.append(state.layout.clones.indices(state.clones.newest), at.TIME_OFFSET.start)
     jump = sigma_s * jnp.append(clone_rates(state), 1.0)
-    return state._replace(covariance=state.covariance.at[jnp.ix_(places, places)].add(jnp.outer(jump, jump)))
+    noise = jnp.outer(jump, jump) + jnp.pad(bridging_covariance(sigma_s), (0, 1))
+    return state._replace(covariance=state.covariance.at[jnp.ix_(places, places)].add(noise))

@@ -25,6 +25,7 @@ from codevio_jax.models.imu import (
 from codevio_jax.models.reprojection import imu_at_image
 
 _TURNING_SIGMAS = 2.0
+_USUAL_ACCELERATION = 3.0  # rad / s^2 and m / s^2
 _RATE_STEPS = 4  # the angular rate at the image is the mean of this many steps, which calms vibration
 
 
@@ -109,6 +110,7 @@ def clone_pose(state: FilterState, imu: ImuInterval, capture: Capture) -> Filter
     own = (
         cross[:, at.MOTION] @ of_motion.T
         + (cross[:, at.TIME_OFFSET] + per_second * capture.time_sigma_s**2) * per_second.T
+        + bridging_covariance(late_s)
     )
 
     clones = state.clones
@@ -122,6 +124,11 @@ def clone_pose(state: FilterState, imu: ImuInterval, capture: Capture) -> Filter
     )
     covariance = set_block(state.covariance, state.layout.clones.offset(slot), cross, own)
     return state._replace(clones=clones, covariance=covariance)
+
+
+def bridging_covariance(late_s: Array) -> Array:
+    """Of a pose that was carried on by `late_s` at its present rates, for the accelerations that this leaves out."""
+    return (_USUAL_ACCELERATION * late_s**2 / 2) ** 2 * jnp.eye(6)
 
 
 def present_rate(imu: ImuInterval) -> Array:

@@ -91,6 +91,8 @@ class StepReport(NamedTuple):
     """At this image, in rad / s about the camera's axes."""
     landmark_tracks: Int[AnyArray, " landmarks"] | None = None
     """Their slots in the track table."""
+    optics_px: Float[AnyArray, "3"] | None = None
+    """How far a stabiliser had shifted this image along x and y, and how far focusing had changed its focal length."""
 
 
 def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> StepReport:
@@ -116,6 +118,7 @@ def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> St
         scale_sigma=root(reading @ state.covariance[columns, columns] @ reading),
         turn_rate=cameras.twist[state.clones.newest, :3],
         landmark_tracks=held.track,
+        optics_px=state.optics.values[state.clones.newest],
     )
 
 

@@ -76,9 +76,9 @@ class Optics(NamedTuple):
     """Optical stabilisation and focusing: see `moving_optics.py`."""
 
     values: Float[AnyArray, "clones 3"]
-    """For each clone, the image's shift along x and y, and the change of the focal length, all in pixels."""
+    """For each clone, as in `models/optics.py`."""
     variances: Float[AnyArray, "3"]
-    """Of those three, as the last seconds have shown them."""
+    """As the last seconds have shown them."""
     evidence_s: Float[AnyArray, "3"]
     """What each variance rests on, in seconds of images that could tell."""
 

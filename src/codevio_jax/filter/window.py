@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from codevio_jax.filter.state import FilterState
 from codevio_jax.geometry import lenses
 from codevio_jax.geometry.rotations import exp, small_matmul
+from codevio_jax.models.optics import optics_jacobian, through_lens_at_rest
 from codevio_jax.models.reprojection import Pose, Prediction, camera_pose, reproject, through_extrinsics
 
 
@@ -60,30 +61,16 @@ def window_jacobians(
 def pixel_rows(
     state: FilterState, camera: int, point: Array, anchor: Viewpoint, observer: Viewpoint, pixel: Array
 ) -> PixelRows:
-    """Of a point that was seen at `pixel`."""
+    """Of a point that was seen at `pixel`. Only camera 0's optics move."""
     layout = state.layout
     predicted, of_lens, is_ahead = reproject(state.rig.cameras[camera], point, anchor.pose, observer.pose, pixel)
     jacobians = window_jacobians(state, predicted, anchor, observer)
     jacobians["lenses"] = layout.lenses.spread(of_lens, observer.camera)
     # At the measured pixel, the zoom's Jacobian would share the residual's noise, and bias the scale of a drive.
-    of_optics = _of_optics(state, predicted.value, camera)
+    of_optics = optics_jacobian(predicted.value, state.rig.lens) * (camera == 0)
     jacobians["optics"] = layout.optics.spread(of_optics, observer.clone)
     residual = pixel - predicted.value - jnp.sum(of_optics * state.optics.values[None, observer.clone], axis=1)
     return PixelRows(residual, predicted.of_point, jacobians, is_ahead)
-
-
-def _of_optics(state: FilterState, pixels: Array, camera: int) -> Float[Array, "*pixels 2 3"]:
-    """Only camera 0's lens moves."""
-    lens = state.rig.lens
-    outward = (pixels - jnp.broadcast_to(lens[2:4], pixels.shape)) / lens[0]
-    of_shift = jnp.broadcast_to(jnp.eye(2), (*pixels.shape, 2))
-    return jnp.concatenate([of_shift, outward[..., None]], axis=-1) * (camera == 0)
-
-
-def _through_lens_at_rest(state: FilterState, pixels: Array, clones: Array, camera: int) -> Array:
-    """To first order in the zoom."""
-    optics = jnp.broadcast_to(state.optics.values[clones], (*pixels.shape[:-1], 3))
-    return pixels - jnp.sum(_of_optics(state, pixels, camera) * optics[..., None, :], axis=-1)
 
 
 def rotations_as_imaged(state: FilterState) -> Float[Array, "clones 3 3"]:
@@ -96,6 +83,7 @@ def bearings_of(state: FilterState, pixels: Array, clones: Array, wanted: Array,
     """Unit rays. The optical axis stands in for the others, and where the lens has no ray, to keep gradients finite."""
     seen_by = state.rig.cameras[camera]
     centre = jnp.broadcast_to(seen_by.lens[2:4], pixels.shape)
-    pixels = jnp.where(wanted[..., None], _through_lens_at_rest(state, pixels, clones, camera), centre)
-    bearings = lenses.unproject(seen_by.model, seen_by.lens, pixels)
+    if camera == 0:
+        pixels = through_lens_at_rest(pixels, seen_by.lens, state.optics.values[clones])
+    bearings = lenses.unproject(seen_by.model, seen_by.lens, jnp.where(wanted[..., None], pixels, centre))
     return jnp.where(jnp.isfinite(bearings), bearings, jnp.broadcast_to(jnp.array([0.0, 0.0, 1.0]), bearings.shape))

@@ -8,6 +8,7 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import DepthMap, Estimate
+from codevio_jax.filter import StepReport
 from codevio_jax.filter.layout import OF_ACCEL
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import imu_rests
@@ -60,6 +61,8 @@ class Recorder(Protocol):
     imu: ImuHistory
 
     def add_image(self, tracked: TrackedImage) -> None: ...
+
+    def add_report(self, time_s: float, report: StepReport) -> None: ...
 
 
 class TrackingHint(NamedTuple):
@@ -131,7 +134,7 @@ class ImageLoop:
         if fault:
             return self._give_up(step, fault, was_starting=bool(start_kind))
         self._mode = replace(tracking, symptoms=symptoms)
-        tracking.run.accept(step, gives_pose=True)
+        self._accept(tracking.run, step, gives_pose=True)
         tracking.evidence.weigh(step.time_s + step.offset_s, step.report)
         self._learn_from(step)
         return self.publisher.tracked(step, self._take_depth_maps(), start_kind)
@@ -202,8 +205,13 @@ class ImageLoop:
         for tracked in earlier:
             step = run.begin_step(tracked, self.clock.offset_s)()
             if divergence.is_finite(step.report):
-                run.accept(step, gives_pose=False)
+                self._accept(run, step, gives_pose=False)
         return self._begin_step(now, Tracking(run, divergence.Symptoms(), Evidence(self.clock.calibration, self._log)))
+
+    def _accept(self, run: FilterRun, step: Step, *, gives_pose: bool) -> None:
+        run.accept(step, gives_pose=gives_pose)
+        if self.recorder:
+            self.recorder.add_report(step.time_s, step.report)
 
     def _give_up(self, step: Step, fault: str, was_starting: bool) -> list[Estimate]:
         last_good = self.publisher.last_good

@@ -39,7 +39,7 @@ class Trajectory:
 
 
 def read_tum(path: str | Path) -> Trajectory:
-    """StampedRows of `t x y z qx qy qz qw`, unless a header gives another order."""
+    """Rows of `t x y z qx qy qz qw`, unless a header gives another order."""
     return _read_poses(Path(path), columns.TUM_POSES)
 
 

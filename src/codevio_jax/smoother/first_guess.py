@@ -79,10 +79,11 @@ def first_guess(book: Logbook, config: Config) -> FirstGuess | None:
         return None
     clock = _clock_line(book)
     spacing_s = SPACING_S * max((paths[-1].times_s[-1] - paths[0].times_s[0]) / FULL_DETAIL_S, 1.0)
-    image_times_s = np.array([image.time_s for image in book.images])
+    logged = book.rigid_images()
+    image_times_s = np.array([image.time_s for image in logged])
     image_times_s += clock.at(image_times_s)
-    chosen = spaced(image_times_s, [image.picture is not None for image in book.images], spacing_s)
-    by_time = {float(image_times_s[index]): book.images[index] for index in chosen}
+    chosen = spaced(image_times_s, [image.picture is not None for image in logged], spacing_s)
+    by_time = {float(image_times_s[index]): logged[index] for index in chosen}
     times_by_part = [node_times(image_times_s[chosen], path.times_s, spacing_s) for path in paths]
     times_s = np.concatenate(times_by_part)
     images = [by_time.get(time_s) for time_s in times_s.tolist()]

@@ -8,7 +8,9 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import DepthMap, Estimate, Status
+from codevio_jax.filter import StepReport
 from codevio_jax.frontend.view import ImageTracks, TrackedImage
+from codevio_jax.models.optics import RIGID_SIGMAS_PX, through_lens_at_rest
 from codevio_jax.sensors.imu_history import ImuHistory
 
 LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
@@ -36,6 +38,7 @@ class Logbook:
         self.estimates: list[Estimate] = []
         self.depths: list[CoarseDepth] = []
         self._pictured_s = -np.inf
+        self._optics_px: dict[float, np.ndarray] = {}
 
     def add_image(self, tracked: TrackedImage) -> None:
         view = tracked.view
@@ -57,6 +60,26 @@ class Logbook:
         self.depths += map(_coarse, estimate.depth_maps)
         if estimate.status != Status.FINISHED:
             self.estimates.append(replace(estimate, depth_maps=()))
+
+    def add_report(self, time_s: float, report: StepReport) -> None:
+        self._optics_px[time_s] = np.array(report.optics_px)
+
+    def rigid_images(self) -> list[ImageTracks]:
+        """`images`, less what the filter found a stabiliser and focusing to have done. Their means are the lens's."""
+        if not self._optics_px:
+            return self.images
+        times_s = sorted(self._optics_px)
+        optics_px = np.array([self._optics_px[time_s] for time_s in times_s])
+        optics_px = (optics_px - optics_px.mean(0)) * (optics_px.std(0) > RIGID_SIGMAS_PX)
+        if not optics_px.any():
+            return self.images
+        lens = np.array(self.stated.camera.resized(*self.tracked_size).intrinsics)
+
+        def rigid(image: ImageTracks) -> ImageTracks:
+            moved_px = np.array([np.interp(image.time_s, times_s, values) for values in optics_px.T])
+            return replace(image, pixels=through_lens_at_rest(image.pixels, lens, moved_px))
+
+        return [rigid(image) for image in self.images]
 
     def seconds(self, times_ns: list[int]) -> np.ndarray:
         return (np.array(times_ns, np.int64) - self.origin_ns) / 1e9
