@@ -159,6 +159,7 @@ def error_between(true, estimate):
     tilts = angle(a.world_from_imu, b.world_from_imu)
     shifts = a.position - b.position - np.cross(tilts, b.position - b.first_position)
     error[layout.clones.all] = np.hstack([tilts, shifts]).ravel()
+    error[layout.optics.all] = (true.optics.values - estimate.optics.values).ravel()
     error[layout.landmarks.all] = (true.landmarks.points - estimate.landmarks.points).ravel()
     error[layout.codes.all] = (true.codes.values - estimate.codes.values).ravel()
     return error

@@ -95,11 +95,11 @@ def test_jacobian_matches_numerical_differences(kind):
         return jacobian.T @ residual
 
     jacobian, numerical = rows_of(kind, state)[0], -derivative(gradient, state)
-    if kind == "consistency":  # It holds the lens fixed. Any likely error of the lens must be lost in its noise.
+    if kind == "consistency":  # It holds the optics fixed. Any likely error of the lens must be lost in its noise.
         lens = state.layout.lenses.all
         sigmas = np.repeat([CONFIG.pinhole_sigma_px, CONFIG.distortion_sigma], [4, 2])
         assert np.abs(derivative(lambda moved: rows_of(kind, moved)[1], state)[:, lens][:, :6] * sigmas).max() < 0.02
-        numerical[:, lens] = 0.0
+        numerical[:, lens] = numerical[:, state.layout.optics.all] = 0.0
     assert_same_matrix(numerical, jacobian.T @ jacobian, 1e-3)
 
 

@@ -20,14 +20,14 @@ from codevio_jax.geometry.control_flow import when
 from codevio_jax.models.optics import RIGID_SIGMAS_PX
 
 # Each triple is for the shift along x and y, and the zoom.
+_SHIFT = slice(0, 2)
 _TIME_CONSTANTS_S = np.array([0.3, 0.3, 10.0])
 _RIGID_VARIANCES = RIGID_SIGMAS_PX**2
 _SHARING = np.array([[0.5, 0.5, 0.0], [0.5, 0.5, 0.0], [0.0, 0.0, 1.0]])  # The two shifts have one variance.
 _MEMORY_S, _PRIOR_S, _LONGEST_LOOK_S = 3.0, 0.5, 0.3
 _MAX_SURPRISE = 100.0  # times the variance that was expected
-# Under a strong stabiliser no track passes the gate, so no landmark comes to show it. Tracks that fit this many times
-# worse than sound ones therefore count as a shift of this size, until landmarks tell better.
-_SUSPECT_NOISE_FACTOR, _SUSPECTED_VARIANCES = 5.0, np.array([1.5, 1.5, 0.0]) ** 2
+_SUSPECT_NOISE_FACTOR, _SUSPECT_LANDMARK_SHARE = 5.0, 0.25
+_SUSPECTED_SIGMAS_PX, _SUSPICION_DOUBLES_S = np.array([1.5, 6.0]), 0.2
 _SLIP_SIGMAS, _LEAST_SLIP_S = 7.0, 0.012  # Sound recordings reach 6 sigmas.
 
 
@@ -46,8 +46,7 @@ def follow_optics(state: FilterState, config: FilterConfig, may_look: Bool[Array
     has_slipped = jnp.abs(seen.slip_s) > jnp.maximum(_SLIP_SIGMAS * seen.slip_sigma_s, _LEAST_SLIP_S)
     look_s = jnp.minimum(gap_s, _LONGEST_LOOK_S) * (may_look & ~has_slipped)
     optics = _learn_variances(state.optics, seen, renewal, look_s)
-    suspected = jnp.where(state.noise_factor > _SUSPECT_NOISE_FACTOR, _SUSPECTED_VARIANCES, 0.0)
-    optics = optics._replace(variances=jnp.maximum(optics.variances, suspected))
+    optics = optics._replace(variances=_with_suspected_shift(state, optics.variances, look_s))
 
     newest = state.layout.optics.indices(state.clones.newest)
     noise = config.online_calibration * renewal * _in_octaves(optics.variances)
@@ -75,6 +74,18 @@ def _learn_variances(optics: Optics, seen: CommonMode, renewal: Array, look_s: A
     evidence_s = optics.evidence_s * jnp.exp(-look_s / _MEMORY_S) + _SHARING @ worth_s
     change = _SHARING @ (worth_s * (excess / renewal - optics.variances)) / (evidence_s + _PRIOR_S)
     return optics._replace(variances=jnp.maximum(optics.variances + change, 0.0), evidence_s=evidence_s)
+
+
+def _with_suspected_shift(state: FilterState, variances: Array, look_s: Array) -> Array:
+    """Under a strong stabiliser no track passes the gate, so no landmark comes to show it.
+
+    While the tracks fit badly and there are few landmarks, the shift's variance therefore grows until they do pass.
+    """
+    is_suspect = (state.noise_factor > _SUSPECT_NOISE_FACTOR) & (
+        state.landmarks.active.mean() < _SUSPECT_LANDMARK_SHARE
+    )
+    grown = jnp.clip(variances[_SHIFT] * 2 ** (look_s / _SUSPICION_DOUBLES_S), *_SUSPECTED_SIGMAS_PX**2)
+    return variances.at[_SHIFT].max(jnp.where(is_suspect, grown, 0.0))
 
 
 def _in_octaves(variances: Array) -> Array:
