@@ -12,10 +12,12 @@ from codevio_jax.findings import weighed
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.tracker import Tracker
 from codevio_jax.frontend.view import TrackedImage
+from codevio_jax.odometry import inspection
 from codevio_jax.odometry.inspection import Inspector
 from codevio_jax.recordings import ImageSample, ImuSample
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.log import FindingLog
+from codevio_jax.sync.axes import CHOICE_COUNT, choice_text
 
 
 @pytest.fixture(scope="module")
@@ -69,3 +71,11 @@ def test_a_frame_that_is_lost_under_even_stamps_is_found(findings_with):
     (finding,) = findings_with(views_from=one_lost)
     assert finding.kind == "clock-jump" and finding.start_ns < 10e9 < finding.end_ns
     assert float(finding.detail.split()[4]) == pytest.approx(50, abs=10)
+
+
+@pytest.mark.parametrize(("tied", "chosen"), [("-x,-y,-z", "-x,-y,-z"), ("x,y,-z", None)])
+def test_of_two_sets_of_axes_that_fit_alike_only_ios_signs_are_taken(data, monkeypatch, tied, chosen):
+    costs = np.array([0.0 if choice_text(choice) in (tied, "-x,y,-z") else 9.0 for choice in range(CHOICE_COUNT)])
+    monkeypatch.setattr(inspection, "clear_axes_costs", lambda *_: costs)
+    recording = open_recording(data / "euroc/MH_05_flight")
+    assert inspection.clear_accel_axes(recording.calibration, recording.samples(-1.0, 5.0)) == chosen
