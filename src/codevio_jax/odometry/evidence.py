@@ -11,11 +11,12 @@ from codevio_jax.filter import StepReport
 from codevio_jax.filter import layout as at
 from codevio_jax.geometry import lenses
 from codevio_jax.geometry.host_rotations import small_angles
+from codevio_jax.odometry.scale_error import ScaleError, ScaleHistory, scale_sigma
 from codevio_jax.sensors.log import FindingLog, Kind
 
 _WEAK_SCALE = Kind(
     "weak-scale",
-    "The motion did not show the metric scale well: along the way its sigma was {size:.1%}. Speed up and slow down "
+    "The motion did not show the metric scale well: it may be {size:.1%} off, as one sigma. Speed up and slow down "
     "more often, or use a quieter IMU.",
 )
 _WEAK_SCALE_SO_FAR = replace(_WEAK_SCALE, words=_WEAK_SCALE.words.replace("did not show", "has not yet shown"))
@@ -58,10 +59,10 @@ _CLOCK_DRIFT = Kind(
     "sensors from one clock.",
 )
 
-_SCALE_MEMORY_S, _MEMORY_S, _RECENT_S, _LONGEST_STEP_S = 25.0, 10.0, 3.0, 0.45
+_MEMORY_S, _RECENT_S, _LONGEST_STEP_S = 10.0, 3.0, 0.45
 # Each bound is beyond what the sound recordings and simulations in docs/results.md reach.
 _MAX_GROWTH_M, _MAX_GROWTH_SHARE = 0.16, 0.022  # of the position's sigma, and of the distance on top
-_MAX_SCALE_SIGMA, _MAX_STRETCH_M = 0.032, 0.2  # The first is a third of the 10 % at which a scale is plainly wrong.
+_MAX_SCALE_ERROR, _MAX_STRETCH_M = 0.04, 0.2  # Runs whose scale is 10 % off show 0.05 and more.
 _MAX_REFUSED, _MAX_NOISE_FACTOR, _LEAST_TRACKS = 0.6, 6.5, 150
 _MAX_JUMP_M, _MAX_JUMP_SIGMAS = 0.2, 3.0
 _MAX_FOCAL_SHARE, _MAX_PINHOLE_SHARE = 0.035, 0.08  # for fx and fy together, and for any one of the four
@@ -102,19 +103,21 @@ class Evidence:
         self._rays = stated.camera.unproject(self._pixels)
         self._records: deque[_Record] = deque()
         self._recent: deque[_Record] = deque()
-        self._long: deque[_Record] = deque()
+        self._scale = ScaleHistory()
         self._first_s = np.inf
         self._settled_offset_s: float | None = None
 
     def weigh(self, time_s: float, report: StepReport) -> None:
         """`time_s` is on the IMU's clock."""
         now = self._record(time_s, report)
-        for records, span_s in ((self._long, _SCALE_MEMORY_S), (self._records, _MEMORY_S), (self._recent, _RECENT_S)):
+        moved_m = now.distance_m - self._records[-1].distance_m if self._records else 0.0
+        for records, span_s in ((self._records, _MEMORY_S), (self._recent, _RECENT_S)):
             records.append(now)
             while records[0].time_s < time_s - span_s:
                 records.popleft()
         self._first_s = min(self._first_s, time_s)
-        self._weigh_scale(now)
+        if error := self._scale.add(time_s, moved_m, report):
+            self._weigh_scale(time_s, error)
         self._weigh_uncertainty(now)
         if report.update.accepted or report.update.refused:
             self._weigh_innovations(now, report)
@@ -135,21 +138,18 @@ class Evidence:
         step_m = float(np.linalg.norm(moved))
         return now._replace(
             distance_m=last.distance_m + step_m,
-            stretch_m=last.stretch_m + step_m * min(_scale_sigma(report), 1.0),
+            stretch_m=last.stretch_m + step_m * scale_sigma(report),
             correction=last.correction + position - last.position - moved,
             accepted=last.accepted + int(report.update.accepted),
             refused=last.refused + int(report.update.refused),
         )
 
-    def _weigh_scale(self, now: _Record) -> None:
+    def _weigh_scale(self, time_s: float, error: ScaleError) -> None:
         """Every run begins unsure of its scale, so the verdict on a young one is open to revision."""
-        then = self._long[0]
-        stretch_m = now.stretch_m - then.stretch_m
-        distance_m = now.distance_m - then.distance_m
         self._log.withdraw(_WEAK_SCALE_SO_FAR)
-        if stretch_m > max(_MAX_STRETCH_M, _MAX_SCALE_SIGMA * distance_m):
-            kind = _WEAK_SCALE if then.time_s > self._first_s else _WEAK_SCALE_SO_FAR
-            self._log.note(kind, then.time_s, now.time_s, repaired=False, size=stretch_m / distance_m)
+        if error.share > _MAX_SCALE_ERROR and error.share * error.distance_m > _MAX_STRETCH_M:
+            kind = _WEAK_SCALE if error.start_s > self._first_s else _WEAK_SCALE_SO_FAR
+            self._log.note(kind, error.start_s, time_s, repaired=False, size=error.share)
 
     def _weigh_uncertainty(self, now: _Record) -> None:
         then = self._records[0]
@@ -206,7 +206,3 @@ class Evidence:
             self._settled_offset_s = offset_s if has_moved else None
         elif abs(drift_s := offset_s - self._settled_offset_s) > _LEAST_DRIFT_S:
             self._log.note(_CLOCK_DRIFT, self._first_s, time_s, size=1000 * drift_s)
-
-
-def _scale_sigma(report: StepReport) -> float:
-    return 0.0 if report.scale_sigma is None else float(report.scale_sigma)
