@@ -189,7 +189,7 @@ def _stabiliser(looks: Sequence[_Look]) -> tuple[Cause, str] | None:
     if has_rigid_roll and shake.tilt < _STABILISED_SHARE:
         return Cause.LENS_SHIFTS, (
             f"The images show only {shake.tilt:.0%} of the gyro's quick nods and turns, but all of its roll: the lens "
-            "seems to be stabilised optically. Switch that off if you can, or film with a lens that has none."
+            "seems to be stabilised optically. A run allows for that, but is more accurate with it switched off."
         )
     if shake.total < _STABILISED_SHARE:
         return Cause.STABILISED, (
