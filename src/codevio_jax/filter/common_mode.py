@@ -4,6 +4,7 @@ With S the innovations' covariance and B the effect of those four, this is the g
 inv(B' inv(S) B) B' inv(S) r. Whatever an uncertain pose can explain thus counts for little.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from codevio_jax.geometry.linear_algebra import whitener
 _OPTICS, _SLIP, _RESIDUAL = slice(0, 3), 3, 4
 _PRIOR_SIGMAS = np.array([100.0, 100.0, 100.0, 0.2])  # pixels and seconds: wide, but finite without landmarks
 _REWEIGHTINGS = 5
+_FEWEST_AGREEING = 6  # Four unknowns fit any two landmarks, also two that were mistracked across a gap.
 _OUTLIER_FACTOR = 3.0  # A landmark whose chi-square is this many times the usual one has half a say.
 
 
@@ -62,9 +64,11 @@ def fit_common_mode(state: FilterState, config: FilterConfig) -> CommonMode:
     scores = inverse_root @ gram[:_RESIDUAL, _RESIDUAL]
     of_optics = inverse_root[_OPTICS, _OPTICS]
     slip_sigma_s = inverse_root[_SLIP, _SLIP]
-    return CommonMode(
+    fit = CommonMode(
         scores[_OPTICS] @ of_optics, jnp.sum(of_optics**2, axis=0), scores[_SLIP] * slip_sigma_s, slip_sigma_s
     )
+    agreeing = jnp.sum(weights[::2] ** 2 * is_seen[0])
+    return jax.tree.map(partial(jnp.where, agreeing >= _FEWEST_AGREEING), fit, UNKNOWN)
 
 
 def _robust_weights(effects: Array, residual: Array, variances: Array, is_seen: Bool[Array, " landmarks"]) -> Array:
