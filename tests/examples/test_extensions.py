@@ -30,9 +30,9 @@ def test_fixes_from_a_frame_of_unknown_heading_place_a_drive_in_it(data):
     assert np.median(unoptimised(example("position_fixes")).main(data / "kitti_second_drive", draws=3)) < 1.5
 
 
-def test_a_wheel_gives_the_speed(recording):
-    alone_m_s, aided_m_s = example("wheel_speed").main(recording)
-    assert aided_m_s < alone_m_s
+def test_a_wheel_gives_the_speed(data):
+    alone_m_s, aided_m_s = example("wheel_speed").main(data / "kitti_second_drive")
+    assert aided_m_s < 0.7 * alone_m_s
 
 
 def test_the_filter_updates_the_code_of_another_decoder(recording):
