@@ -93,7 +93,7 @@ class FilterConfig:
     """The prior of each keyframe's log scale, beyond the filter's error of scale that its input carries."""
     depth_noise_inflation: float = 0.9
     """On the network's sigma. 0.7 leaves what the code cannot explain; the rest is for errors that pixels share."""
-    depth_pose_share: float = field(default=0.15, kw_only=True)
+    depth_pose_share: float = field(default=0.03, kw_only=True)
     """Of the depth rows' correction to all but the codes. A network errs alike in every keyframe, which the rows do not
     know: at 1, the paper's full update, that bends the path on real images."""
     geometric_max_depth_sigma: float = 0.2

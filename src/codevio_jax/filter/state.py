@@ -20,7 +20,7 @@ from codevio_jax.models.rig import Rig
 
 _NONE = np.zeros(0)
 _FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
-_FIRST_ZOOM_SIGMA_PX = 2.5  # Likewise: a zoom that passes for the first centimetres of motion spoils the scale.
+_FIRST_ZOOM_SIGMA_PX, _AT_REST_M_S = 2.5, 0.1
 
 
 class ScaleTrend(NamedTuple):
@@ -185,10 +185,15 @@ def starting_state(
         covariance=xp.diag(sigmas**2) + xp.pad(covariance, (0, layout.size - len(covariance))),
         noise_factor=xp.asarray(xp.minimum(_FIRST_NOISE_FACTOR, config.max_noise_factor), dtype=float),
         own_states=own_states,
-        optics=Optics(
-            np.zeros((config.clones, 3)), np.array([0.0, 0.0, _FIRST_ZOOM_SIGMA_PX**2]), evidence_s=np.zeros(3)
-        ),
+        optics=_first_optics(config.clones, xp.asarray(navigation.velocity)),
     )
+
+
+def _first_optics(clones: int, velocity: AnyArray) -> Optics:
+    """From rest the zoom begins free: it could pass for the first centimetres of motion, which fix the scale."""
+    is_at_rest = velocity @ velocity < _AT_REST_M_S**2
+    variances = is_at_rest * np.array([0.0, 0.0, _FIRST_ZOOM_SIGMA_PX**2])
+    return Optics(values=np.zeros((clones, 3)), variances=variances, evidence_s=np.zeros(3))
 
 
 def _no_clones(layout: Layout) -> Clones:
