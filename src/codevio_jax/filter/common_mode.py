@@ -24,7 +24,7 @@ from codevio_jax.geometry.linear_algebra import whitener
 _OPTICS, _SLIP, _RESIDUAL = slice(0, 3), 3, 4
 _PRIOR_SIGMAS = np.array([100.0, 100.0, 100.0, 0.2])  # pixels and seconds: wide, but finite without landmarks
 _REWEIGHTINGS = 5
-_FEWEST_AGREEING = 6  # Four unknowns fit any two landmarks, also two that were mistracked across a gap.
+_FEWEST_AGREEING = (3, 6)  # by the filter's size. Four unknowns fit any two landmarks, also mistracked ones.
 _OUTLIER_FACTOR = 3.0  # A landmark whose chi-square is this many times the usual one has half a say.
 
 
@@ -68,7 +68,8 @@ def fit_common_mode(state: FilterState, config: FilterConfig) -> CommonMode:
         scores[_OPTICS] @ of_optics, jnp.sum(of_optics**2, axis=0), scores[_SLIP] * slip_sigma_s, slip_sigma_s
     )
     agreeing = jnp.sum(weights[::2] ** 2 * is_seen[0])
-    return jax.tree.map(partial(jnp.where, agreeing >= _FEWEST_AGREEING), fit, UNKNOWN)
+    fewest = np.clip(config.landmarks / 4, *_FEWEST_AGREEING)
+    return jax.tree.map(partial(jnp.where, agreeing >= fewest), fit, UNKNOWN)
 
 
 def _robust_weights(effects: Array, residual: Array, variances: Array, is_seen: Bool[Array, " landmarks"]) -> Array:
