@@ -27,6 +27,7 @@ from scipy.stats import multivariate_normal
 from codevio_jax.filter import depth_rows, features, kalman, landmarks, scale
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.zero_velocity import zero_velocity_rows
+from codevio_jax.models.optics import RIGID_SIGMAS_PX
 
 VISUAL = ["features", "landmarks", "geometric_features", "geometric_landmarks", "consistency"]
 CLOSING = np.isin(np.arange(CONFIG.tracks), PAIRS)
@@ -95,11 +96,13 @@ def test_jacobian_matches_numerical_differences(kind):
         return jacobian.T @ residual
 
     jacobian, numerical = rows_of(kind, state)[0], -derivative(gradient, state)
-    if kind == "consistency":  # It holds the optics fixed. Any likely error of the lens must be lost in its noise.
-        lens = state.layout.lenses.all
+    if kind == "consistency":  # It holds the lens and the optics fixed. Their likely errors must be lost in its noise.
+        lens, optics = state.layout.lenses.all, state.layout.optics.all
+        of_state = derivative(lambda moved: rows_of(kind, moved)[1], state)
         sigmas = np.repeat([CONFIG.pinhole_sigma_px, CONFIG.distortion_sigma], [4, 2])
-        assert np.abs(derivative(lambda moved: rows_of(kind, moved)[1], state)[:, lens][:, :6] * sigmas).max() < 0.02
-        numerical[:, lens] = numerical[:, state.layout.optics.all] = 0.0
+        assert np.abs(of_state[:, lens][:, :6] * sigmas).max() < 0.02
+        assert np.abs(of_state[:, optics].reshape(-1, 3) * RIGID_SIGMAS_PX).max() < 0.02
+        numerical[:, lens] = numerical[:, optics] = 0.0
     assert_same_matrix(numerical, jacobian.T @ jacobian, 1e-3)
 
 

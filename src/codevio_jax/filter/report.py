@@ -101,6 +101,7 @@ def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> St
     block = state.layout.landmarks
     inverse_depths = block.indices(jnp.arange(block.count))[:, 2]
     sigma = root(state.covariance[inverse_depths, inverse_depths]) / held.points[:, 2]
+    as_imaged = rotations_as_imaged(state, cameras.rotation)
     columns = state.layout.landmark_columns
     reading = stretch_reading(state, state.covariance)[columns]
     return StepReport(
@@ -108,7 +109,7 @@ def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> St
         covariance=state.covariance[at.NAVIGATION, at.NAVIGATION],
         rig=state.rig,
         clone=state.clones.newest,
-        world_from_cameras=jnp.concatenate([rotations_as_imaged(state), cameras.position[..., None]], axis=-1),
+        world_from_cameras=jnp.concatenate([as_imaged, cameras.position[..., None]], axis=-1),
         landmarks=_in_world(state, AnchoredPoints(held.points, held.anchor, held.track, sigma, held.active)),
         codes=CodeReport(state.codes.active, state.codes.clone, state.codes.values),
         noise_factor=state.noise_factor,

@@ -20,7 +20,8 @@ from codevio_jax.models.rig import Rig
 
 _NONE = np.zeros(0)
 _FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
-_FIRST_ZOOM_SIGMA_PX, _AT_REST_M_S = 2.5, 0.1
+_FIRST_ZOOM_SIGMA_PX = 2.5
+_RESTING_M_S = 0.1
 
 
 class ScaleTrend(NamedTuple):
@@ -189,10 +190,13 @@ def starting_state(
     )
 
 
+def may_be_at_rest(velocity: AnyArray) -> AnyArray:
+    return velocity @ velocity < _RESTING_M_S**2
+
+
 def _first_optics(clones: int, velocity: AnyArray) -> Optics:
     """From rest the zoom begins free: it could pass for the first centimetres of motion, which fix the scale."""
-    is_at_rest = velocity @ velocity < _AT_REST_M_S**2
-    variances = is_at_rest * np.array([0.0, 0.0, _FIRST_ZOOM_SIGMA_PX**2])
+    variances = may_be_at_rest(velocity) * np.array([0.0, 0.0, _FIRST_ZOOM_SIGMA_PX**2])
     return Optics(values=np.zeros((clones, 3)), variances=variances, evidence_s=np.zeros(3))
 
 

@@ -17,11 +17,9 @@ from codevio_jax.filter.moving_optics import follow_optics
 from codevio_jax.filter.propagation import clone_pose, drift_clock
 from codevio_jax.filter.relinearization import keep_scale_open
 from codevio_jax.filter.report import StepReport, report
-from codevio_jax.filter.state import FilterState
+from codevio_jax.filter.state import FilterState, may_be_at_rest
 from codevio_jax.geometry.control_flow import when
 from codevio_jax.models.imu import ImuInterval
-
-_RESTING_M_S = 0.1  # a claim of rest at a higher speed is false
 
 
 def observe(
@@ -34,7 +32,7 @@ def observe(
     most_passes: int | None = None,
 ) -> tuple[FilterState, StepReport]:
     """After propagating through `imu`. With `most_passes`, a bound on `config.iterations`, it has a gradient."""
-    rests = capture.still & (state.navigation.velocity @ state.navigation.velocity < _RESTING_M_S**2)
+    rests = capture.still & may_be_at_rest(state.navigation.velocity)
     state = drift_clock(state, imu.duration_s * ~rests, config)
     state = clone_pose(state, imu, capture)
     state = when(capture.keep, noise_states.close_chord, state)

@@ -73,10 +73,10 @@ def pixel_rows(
     return PixelRows(residual, predicted.of_point, jacobians, is_ahead)
 
 
-def rotations_as_imaged(state: FilterState) -> Float[Array, "clones 3 3"]:
+def rotations_as_imaged(state: FilterState, world_from_camera: Array) -> Float[Array, "clones 3 3"]:
     """Camera 0's at each clone, turned as a rigid camera would have to be to show the stabiliser's shift."""
     right, down = (state.optics.values[:, :2] / state.rig.lens[None, :2]).T
-    return small_matmul(viewpoints(state).pose.rotation, exp(jnp.column_stack([down, -right, jnp.zeros_like(down)])))
+    return small_matmul(world_from_camera, exp(jnp.column_stack([down, -right, jnp.zeros_like(down)])))
 
 
 def bearings_of(state: FilterState, pixels: Array, clones: Array, wanted: Array, camera: int = 0) -> Array:

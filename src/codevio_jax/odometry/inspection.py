@@ -21,7 +21,7 @@ from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.imu_stream import ImuStream
 from codevio_jax.sensors.log import FindingLog, Kind
 from codevio_jax.sync.agreement import Agreement, Cause, compare_rotations
-from codevio_jax.sync.axes import CHOICE_COUNT, choice_text
+from codevio_jax.sync.axes import ALL_REVERSED, CHOICE_COUNT, choice_text
 
 _REPEATS = Kind(
     "image-repeats",
@@ -72,7 +72,6 @@ _LEAST_BLIND_S = 0.5
 _EVIDENCE_TO_BLAME, _EVIDENCE_PER_WINDOW, _EVIDENCE_TO_SETTLE = 4.0, 0.3, 3.0
 _SETTLING_MARGIN = 3.0  # times the evidence to blame
 _MAX_AXES_WINDOWS = 30
-_ALL_REVERSED = next(choice for choice in range(CHOICE_COUNT) if choice_text(choice) == "-x,-y,-z")
 _LOUD_FACTOR, _LOUD_ACCEL = 10.0, 0.08  # m / s^2 / sqrt(Hz): a well-mounted IMU on a drone stays under this
 _WINDOW_S = 3.0
 _MAX_CHECKED_IMAGES = 1800
@@ -193,8 +192,8 @@ class Inspector:
         """An axis that hardly moves leaves its sign open. If all reversed is among those that fit, it is iOS' way."""
         if (clear := self.clear_axes()) is not None:
             return clear
-        fits_reversed = self._axes_misfits[_ALL_REVERSED] - self._axes_misfits.min() < _EVIDENCE_TO_SETTLE
-        return _ALL_REVERSED if fits_reversed and self._blames_axes(_SETTLING_MARGIN) else None
+        fits_reversed = self._axes_misfits[ALL_REVERSED] - self._axes_misfits.min() < _EVIDENCE_TO_SETTLE
+        return ALL_REVERSED if fits_reversed and self._blames_axes(_SETTLING_MARGIN) else None
 
     def _judge_axes(self, views: list[View], calibration: Calibration, now_s: float) -> None:
         if self.clear_axes(_SETTLING_MARGIN) is None and self._axes_windows < _MAX_AXES_WINDOWS:

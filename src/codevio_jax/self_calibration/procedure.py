@@ -27,7 +27,7 @@ from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
 from codevio_jax.smoother.problem import Nodes
 from codevio_jax.sync import alignment
 from codevio_jax.sync.alignment import Alignment, Matches
-from codevio_jax.sync.axes import CHOICE_COUNT, CHOICE_MATRICES, choice_text
+from codevio_jax.sync.axes import ALL_REVERSED, CHOICE_COUNT, CHOICE_MATRICES, choice_text
 from codevio_jax.sync.gyro import with_reversed_gyro
 
 _LOGGER = logging.getLogger(__name__)
@@ -52,7 +52,6 @@ _LEFT_HANDED = (
     "left-handed. Reverse the wrong one, as in --gyro-axes=x,-y,z, and with --accel-axes if both sensors share it."
 )
 # A world in a mirror turns as a real one does for a camera that is mounted otherwise, but accelerates the other way.
-_ALL_REVERSED = "-x,-y,-z"
 _MAYBE_MIRRORED = (
     "Mirrored images, which front cameras often give, look just like an accelerometer with the other sign. If its sign "
     "is right, switch the mirroring off: the path and the map would be mirrored too."
@@ -140,7 +139,7 @@ def _calibrate_on(
         reads_columns=given.reads_columns,
     )
     adjustment, accel_axes = _adjusted(start, rough, tracked, matches, imu, config, between(*_ADJUSTING))
-    if accel_axes == _ALL_REVERSED and not has_extrinsics:
+    if accel_axes == choice_text(ALL_REVERSED) and not has_extrinsics:
         _LOGGER.warning("%s: %s", source.name, _MAYBE_MIRRORED)
     if accel_axes and source.choices.accel_axes is not None:
         cause = "the accelerometer's axes are not the gyro's: as read, it disagrees with the motion in the images"

@@ -8,6 +8,7 @@ _CHOICES = list(product(permutations(range(3)), product((1, -1), repeat=3)))
 """For each true axis, the stored column and its sign. The first changes nothing."""
 CHOICE_MATRICES = np.array([np.eye(3)[list(columns)] * np.array(signs)[:, None] for columns, signs in _CHOICES])
 CHOICE_COUNT = len(_CHOICES)
+ALL_REVERSED = _CHOICES.index(((0, 1, 2), (-1, -1, -1)))
 
 
 def choice_text(index: int) -> str:
