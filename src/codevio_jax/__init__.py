@@ -7,7 +7,7 @@ from codevio_jax import forks  # noqa: F401 (it has to be there before a fork, t
 
 if TYPE_CHECKING:
     from codevio_jax import estimator
-    from codevio_jax.calibration import Calibration, Camera, ImuNoise
+    from codevio_jax.calibration import Calibration, Camera, ImuNoise, SecondCamera
     from codevio_jax.depth import complete_depth
     from codevio_jax.errors import EstimatorError, InputError
     from codevio_jax.estimates import DepthMap, Estimate, Status
@@ -26,6 +26,7 @@ __all__ = [
     "ImuNoise",
     "InputError",
     "Odometry",
+    "SecondCamera",
     "Status",
     "Trust",
     "complete_depth",
@@ -35,7 +36,7 @@ __all__ = [
 
 # Imported on first use: `codevio --help` must not wait for JAX, nor `run --no-depth` for Flax.
 _NAMES_BY_MODULE = {
-    "calibration": ("Calibration", "Camera", "ImuNoise"),
+    "calibration": ("Calibration", "Camera", "ImuNoise", "SecondCamera"),
     "depth": ("complete_depth",),
     "errors": ("EstimatorError", "InputError"),
     "estimates": ("DepthMap", "Estimate", "Status"),

@@ -65,8 +65,22 @@ class ImuNoise:
 
 
 @dataclass(frozen=True, eq=False)
+class SecondCamera:
+    """The other camera of a stereo rig. It takes its images at the same instants as the first, with the same shutter.
+
+    Its lens and image size may differ from the first's, and the images need not be rectified.
+    """
+
+    camera: Camera
+    imu_from_camera: np.ndarray
+    """4 x 4: takes a point in this camera's frame to the IMU's."""
+    mask: np.ndarray | None = None
+    """bool (height, width): true at the pixels to ignore."""
+
+
+@dataclass(frozen=True, eq=False)
 class Calibration:
-    """One camera, rigidly mounted on one IMU."""
+    """One camera or two, rigidly mounted on one IMU."""
 
     camera: Camera
     imu_from_camera: np.ndarray
@@ -80,6 +94,8 @@ class Calibration:
     """bool (height, width): true at the pixels to ignore."""
     reads_columns: bool = False
     """The readout runs from the first column to the last instead, as in images that were turned after it."""
+    second_camera: SecondCamera | None = None
+    """Of a stereo rig. It changes nothing unless its images are given."""
 
     def shutter_slope(self) -> np.ndarray:
         """Times a pixel (x, y), the share of the readout that has passed when it is read."""

@@ -168,9 +168,9 @@ class _TimedOdometry(Odometry):
         super().add_imu(time_ns, gyro, accel)
         self._imu_s += time.perf_counter() - start_s
 
-    def add_image(self, time_ns: int, image: ArrayLike) -> list[Estimate]:
+    def add_image(self, time_ns: int, image: ArrayLike, *, second: ArrayLike | None = None) -> list[Estimate]:
         start_s = time.perf_counter()
-        estimates = super().add_image(time_ns, image)
+        estimates = super().add_image(time_ns, image, second=second)
         self.frames_ms.append(1000 * (time.perf_counter() - start_s + self._imu_s))
         self._imu_s = 0.0
         return estimates

@@ -6,13 +6,13 @@ import operator
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
-from codevio_jax.calibration import Calibration
+from codevio_jax.calibration import Calibration, Camera, SecondCamera
 from codevio_jax.depth import Network
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap, Estimate, Event, Status
@@ -36,6 +36,8 @@ _MAX_WAITING_IMAGES = 120
 _REACH_S = 1e-5  # the IMU counts as having reached an image when it is this near
 _FINAL_REACH_S = 0.05  # at the end, the last reading is held for this long
 _MAX_READING = 1e5
+
+_Mounted = TypeVar("_Mounted", Calibration, SecondCamera)
 
 
 class Odometry:
@@ -64,6 +66,7 @@ class Odometry:
         if network is not None and not config.depth.enabled:
             raise InputError("A network was given, but depth.enabled is off in the settings.")
         self._camera = calibration.camera
+        self._second_camera = calibration.second_camera
         self._log = FindingLog()
         self._imu_stream = ImuStream(self._log, keeper.imu if (keeper := _recorder or _tape) else None)
         self._imu = self._imu_stream.history
@@ -124,11 +127,15 @@ class Odometry:
         self._last_imu = sample
         self._imu_stream.add(self._accept(time_ns, "IMU"), gyro, accel)
 
-    def add_image(self, time_ns: int, image: ArrayLike) -> list[Estimate]:
-        """uint8 (H, W) grey or (H, W, 3) RGB. Gives the estimates that became ready, oldest first."""
+    def add_image(self, time_ns: int, image: ArrayLike, *, second: ArrayLike | None = None) -> list[Estimate]:
+        """uint8 (H, W) grey or (H, W, 3) RGB. Gives the estimates that became ready, oldest first.
+
+        `second` is the image of the calibration's `second_camera` from the same instant. Any image may lack it.
+        """
         refuse_if_forked()
         time_ns = self._checked_stamp(time_ns, "image")
-        image = self._checked_image(image)
+        image = _checked_image(image, self._camera, "image")
+        second = None if second is None else self._second_in_grey(second)
         has_colour = image.ndim == 3
         grey = self._loop.tracker.shrink(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) if has_colour else image)
         time_s = self._accept(time_ns, "image")
@@ -142,6 +149,7 @@ class Odometry:
                 grey=grey,
                 is_same=np.array_equal(grey, self._last_grey),
                 colour=cv2.resize(image, (grey.shape[1] // 2, grey.shape[0] // 2)) if has_colour else None,
+                second=second,
             )
         )
         self._last_grey = grey
@@ -209,14 +217,12 @@ class Odometry:
             raise _out_of_order(stream, time_ns, self._last_ns[stream])
         return time_ns
 
-    def _checked_image(self, image: ArrayLike) -> np.ndarray:
-        image = np.asarray(image)
-        size = (self._camera.height, self._camera.width)
-        if image.shape not in (size, (*size, 1), (*size, 3)):
-            raise InputError(f"The image has shape {image.shape}, but the calibration needs {size} or {(*size, 3)}.")
-        if image.dtype != np.uint8:
-            raise InputError(f"The image is {image.dtype}. Give uint8, from 0 to 255.")
-        return image if image.shape[2:] == (3,) else image.reshape(size)
+    def _second_in_grey(self, image: ArrayLike) -> np.ndarray:
+        """A copy, since the caller may write its next image into the same memory."""
+        if self._second_camera is None:
+            raise InputError("A second image was given, but the calibration has no second_camera.")
+        image = _checked_image(image, self._second_camera.camera, "second image")
+        return cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) if image.ndim == 3 else image.copy()
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warnings:
@@ -231,6 +237,16 @@ def _out_of_order(stream: str, time_ns: int, last_ns: int) -> InputError:
     )
 
 
+def _checked_image(image: ArrayLike, camera: Camera, name: str) -> np.ndarray:
+    image = np.asarray(image)
+    size = (camera.height, camera.width)
+    if image.shape not in (size, (*size, 1), (*size, 3)):
+        raise InputError(f"The {name} has shape {image.shape}, but the calibration needs {size} or {(*size, 3)}.")
+    if image.dtype != np.uint8:
+        raise InputError(f"The {name} is {image.dtype}. Give uint8, from 0 to 255.")
+    return image if image.shape[2:] == (3,) else image.reshape(size)
+
+
 def _vector(values: ArrayLike, name: str) -> list[float]:
     try:
         vector = np.asarray(values, float)
@@ -242,15 +258,22 @@ def _vector(values: ArrayLike, name: str) -> list[float]:
 
 
 def _checked_calibration(calibration: Calibration) -> Calibration:
-    transform = np.asarray(calibration.imu_from_camera, float)
-    if transform.shape != (4, 4) or not np.isfinite(transform).all() or not np.isfinite(calibration.time_offset_s):
-        raise InputError("The calibration needs a finite 4 x 4 imu_from_camera and a finite time_offset_s.")
-    rotation = best_rotation(transform[:3, :3].T, np.eye(3))
-    if np.abs(rotation - transform[:3, :3]).max() > 0.01:
-        raise InputError("The calibration's imu_from_camera is not rigid: its top left 3 x 3 must be a rotation.")
-    size = (calibration.camera.height, calibration.camera.width)
-    if calibration.mask is not None and np.shape(calibration.mask) != size:
-        raise InputError(f"The calibration's mask has shape {np.shape(calibration.mask)}, but its camera needs {size}.")
+    if not np.isfinite(calibration.time_offset_s):
+        raise InputError("The calibration needs a finite time_offset_s.")
     if not np.isfinite(calibration.readout_s or 0.0):
         raise InputError("The calibration's readout_s is not finite. Give seconds, or None.")
-    return replace(calibration, imu_from_camera=pose_matrix(rotation, transform[:3, 3])).with_likely_shutter()
+    second = calibration.second_camera and _checked_camera(calibration.second_camera, "second_camera")
+    return replace(_checked_camera(calibration, "calibration"), second_camera=second).with_likely_shutter()
+
+
+def _checked_camera(mounted: _Mounted, name: str) -> _Mounted:
+    transform = np.asarray(mounted.imu_from_camera, float)
+    if transform.shape != (4, 4) or not np.isfinite(transform).all():
+        raise InputError(f"The {name} needs a finite 4 x 4 imu_from_camera.")
+    rotation = best_rotation(transform[:3, :3].T, np.eye(3))
+    if np.abs(rotation - transform[:3, :3]).max() > 0.01:
+        raise InputError(f"The {name}'s imu_from_camera is not rigid: its top left 3 x 3 must be a rotation.")
+    size = (mounted.camera.height, mounted.camera.width)
+    if mounted.mask is not None and np.shape(mounted.mask) != size:
+        raise InputError(f"The {name}'s mask has shape {np.shape(mounted.mask)}, but its camera needs {size}.")
+    return replace(mounted, imu_from_camera=pose_matrix(rotation, transform[:3, 3]))
