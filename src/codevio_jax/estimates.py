@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,15 @@ class Status(enum.StrEnum):
     STILL = "still"
     """Standing still, held by zero-velocity updates."""
     COASTING = "coasting"
-    """The image gave nothing to correct the IMU with."""
+    """The image gave nothing to correct the IMU with, or the camera has fallen silent."""
     LOST = "lost"
     """The filter diverged. The pose is the last good one, held until a fresh start succeeds."""
     RESTARTED = "restarted"
     """The first pose after a fresh start: a break in the trajectory."""
     FINISHED = "finished"
     """From `Odometry.finish`: repeats the newest pose, to carry the depth maps that were still in the window."""
+    STALLED = "stalled"
+    """The IMU has fallen silent, so no pose can follow. Only `Odometry.status` and `latest_pose` take this value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +61,20 @@ class DepthMap:
     """The sigma of the filter's metric scale, as a share. It is part of `sigma`, and common to all pixels."""
 
 
+class _Inertial(NamedTuple):
+    """What else it takes to propagate an estimate with the IMU."""
+
+    covariance: np.ndarray
+    """16 x 16, of `models.imu.Navigation`."""
+    accel_scale: float
+    gyro_gain: np.ndarray
+    white_noise: np.ndarray
+    """The gyro's density and the accelerometer's, as the filter found them."""
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The estimate as it stood at one image."""
+    """The estimate as it stood at one image, or from `Odometry.latest_pose` at one IMU sample."""
 
     time_ns: int
     """On the IMU's clock."""
@@ -84,6 +98,9 @@ class Estimate:
     """Keyframes that have left the window and been refined."""
     states: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
     """Those of your own measurements, by their names."""
+    velocity_covariance: np.ndarray = field(default_factory=lambda: np.full((3, 3), np.nan), kw_only=True)
+    """3 x 3, of the velocity's error (m / s), in the world's axes."""
+    _inertial: _Inertial | None = field(default=None, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True)

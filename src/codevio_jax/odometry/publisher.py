@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from codevio_jax.calibration import Calibration, Camera
-from codevio_jax.estimates import DepthMap, Estimate, Event, Status
+from codevio_jax.calibration import Calibration, Camera, ImuNoise
+from codevio_jax.estimates import DepthMap, Estimate, Event, Status, _Inertial
 from codevio_jax.filter import layout as at
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.models.rig import Rig
@@ -37,12 +37,15 @@ class Publisher:
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self.last_good: Estimate | None = None
         """The newest estimate that the images bore out."""
+        self.last: Estimate | None = None
+        """The newest that was given, without its depth maps."""
+        self.least_noise = ImuNoise()
+        """What the steps' loudness is counted in."""
         self.first_image_ns: int | None = None
         """From which the times in messages count. By default, the first that is seen."""
         self._log = log
         self._calibration = calibration
         self._tracked_camera = tracked_camera
-        self._last: Estimate | None = None
         self._waiting_reason = ""
         self._corrected_s = -np.inf
         self._still_s = -np.inf
@@ -107,6 +110,8 @@ class Publisher:
             tracks=step.tracked.view.track_count,
             landmarks=int(np.sum(report.landmarks.ids >= 0)),
             states={name: np.array(values) for name, values in step.progress.own_states.items()},
+            velocity_covariance=np.array(report.covariance[at.VELOCITY, at.VELOCITY]),
+            _inertial=self._inertial(step),
         )
         if start_kind or report.update.still or report.update.accepted > 2 * report.update.refused:
             self.last_good = estimate
@@ -116,7 +121,7 @@ class Publisher:
     def finished(self, depth_maps: Sequence[DepthMap]) -> list[Estimate]:
         self.status = Status.FINISHED
         remaining = (*self._unsent, *depth_maps)
-        return [replace(self._last, status=Status.FINISHED, depth_maps=remaining)] if self._last and remaining else []
+        return [replace(self.last, status=Status.FINISHED, depth_maps=remaining)] if self.last and remaining else []
 
     def _status_after(self, step: Step, start_kind: str) -> Status:
         image = step.tracked.image
@@ -124,8 +129,8 @@ class Publisher:
         if start_kind or update.accepted or update.still:
             self._corrected_s = step.time_s
         if start_kind:
-            self._note(image, step.offset_s, "restarted" if self._last else "start", start_kind)
-            if self._last:
+            self._note(image, step.offset_s, "restarted" if self.last else "start", start_kind)
+            if self.last:
                 return Status.RESTARTED
         if update.still:
             if self._still_s == -np.inf:
@@ -136,6 +141,16 @@ class Publisher:
             self._still_s = -np.inf
             self._note(image, step.offset_s, "moving")
         return Status.COASTING if step.time_s - self._corrected_s > _COASTING_S else Status.TRACKING
+
+    def _inertial(self, step: Step) -> _Inertial:
+        report = step.report
+        least = np.array([self.least_noise.gyro_noise, self.least_noise.accel_noise])
+        return _Inertial(
+            covariance=np.array(report.covariance),
+            accel_scale=float(report.navigation.accel_scale),
+            gyro_gain=np.array(report.rig.gyro_gain),
+            white_noise=least * step.inputs.imu.loudness.reshape(2, 3).max(axis=1) * step.progress.noise_factors,
+        )
 
     def _refined_calibration(self, rig: Rig) -> Calibration:
         stated = self._calibration
@@ -149,9 +164,9 @@ class Publisher:
 
     def _send(self, estimate: Estimate, time_s: float) -> list[Estimate]:
         """Stamps only rise: after the time offset has jumped back, the images that it overtook get no estimate."""
-        if self._last and estimate.time_ns <= self._last.time_ns:
+        if self.last and estimate.time_ns <= self.last.time_ns:
             return []
-        self._last = estimate
+        self.last = estimate
         self.status = estimate.status
         self._count_time(time_s)
         depth_maps = tuple(self._unsent)

@@ -15,6 +15,7 @@ from codevio_jax.text_files import read_text
 MANIFEST = "manifest.txt"
 SUMMARY = "summary.json"
 TRAJECTORY = "trajectory.txt"
+STATES = "states.csv"
 KEYFRAMES = "keyframes.txt"
 TRAJECTORY_REFINED = "trajectory_refined.txt"
 KEYFRAMES_REFINED = "keyframes_refined.txt"
@@ -30,7 +31,8 @@ _MANIFEST_VERSION = 1
 _MANIFEST_TITLE = "# Files written by codevio, format_version"
 _MAX_MANIFEST_CHARACTERS = 10**8  # about two days of keyframes
 _WAY_OUT = "Move it away, or give another --out."
-_FIXED_NAMES = (SUMMARY, TRAJECTORY, KEYFRAMES, TRAJECTORY_REFINED, KEYFRAMES_REFINED, DEPTH_CAMERA, MAP, MESH, REPORT)
+_POSE_FILES = (TRAJECTORY, STATES, KEYFRAMES, TRAJECTORY_REFINED, KEYFRAMES_REFINED)
+_FIXED_NAMES = (SUMMARY, *_POSE_FILES, DEPTH_CAMERA, MAP, MESH, REPORT)
 _SUBFOLDERS = ("depth", "sigma", "images", "colour", "points", "depth_zero_code", "depth_updated_code")
 # Whatever else a manifest may list is not removed: it could name any file of the user's.
 _KEYFRAME_FILE = re.compile(rf"({'|'.join(_SUBFOLDERS)})/-?\d+\.(png|jpg|csv)")

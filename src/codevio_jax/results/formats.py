@@ -10,11 +10,14 @@ import cv2
 import numpy as np
 
 from codevio_jax.calibration import Camera
-from codevio_jax.estimates import DepthMap
+from codevio_jax.estimates import DepthMap, Estimate
 from codevio_jax.mapping import Mesh
 from codevio_jax.results.png import grey_png
 
 FORMAT_VERSION = 1
+
+_STATE_VECTORS = ("velocity", "gyro_bias", "accel_bias", "sigma_rotation", "sigma_position", "sigma_velocity")
+STATES_HEADER = ",".join(["time_ns", "status", *(f"{name}_{axis}" for name in _STATE_VECTORS for axis in "xyz")])
 
 _PLY_TYPES = {"float": "<f4", "uchar": "u1"}
 _PLY_PROPERTIES = {
@@ -41,7 +44,7 @@ def seconds_text(time_ns: int) -> str:
 def tum_line(time_ns: int, pose: np.ndarray) -> str:
     """`t x y z qx qy qz qw` of a 4 x 4 pose."""
     x, y, z = pose[:3, 3].tolist()
-    qx, qy, qz, qw = _quaternion_xyzw(pose[:3, :3].tolist())
+    qx, qy, qz, qw = quaternion_xyzw(pose[:3, :3].tolist())
     return f"{seconds_text(time_ns)} {x:.6f} {y:.6f} {z:.6f} {qx:.9f} {qy:.9f} {qz:.9f} {qw:.9f}"
 
 
@@ -49,7 +52,14 @@ def tum_file(times_ns: list[int], poses: np.ndarray) -> bytes:
     return "".join(f"{tum_line(time_ns, pose)}\n" for time_ns, pose in zip(times_ns, poses, strict=True)).encode()
 
 
-def _quaternion_xyzw(r: list[list[float]]) -> list[float]:
+def state_line(estimate: Estimate) -> str:
+    """One row under `STATES_HEADER`."""
+    variances = np.concatenate([estimate.covariance.diagonal(), estimate.velocity_covariance.diagonal()])
+    values = np.concatenate([estimate.velocity, estimate.gyro_bias, estimate.accel_bias, np.sqrt(np.abs(variances))])
+    return ",".join([str(estimate.time_ns), estimate.status.value, *(f"{value:.6g}" for value in values.tolist())])
+
+
+def quaternion_xyzw(r: list[list[float]]) -> list[float]:
     """The row of 4 q q^T with the largest diagonal entry, normalised. Plain floats: this runs at every image."""
     xx, yy, zz = r[0][0], r[1][1], r[2][2]
     xy, xz, yz = r[0][1] + r[1][0], r[0][2] + r[2][0], r[1][2] + r[2][1]

@@ -104,6 +104,7 @@ class RunWriter:
             self._trajectory = self._begin(estimate)
         if estimate.status != Status.FINISHED:
             self._trajectory.append(formats.tum_line(estimate.time_ns, estimate.pose))
+            self._states.append(formats.state_line(estimate))
             self._history.add(estimate)
             if self._view is not None:
                 self._view.show_estimate(estimate)
@@ -186,7 +187,10 @@ class RunWriter:
             self._folder.write(folder.ORIGIN, self._origin.file())
         if self._view is not None:
             self._view.open(first, lambda: self._folder.claim(folder.VIEW))
-        return self._folder.open_lines(folder.TRAJECTORY)
+        trajectory = self._folder.open_lines(folder.TRAJECTORY)
+        self._states = self._folder.open_lines(folder.STATES)
+        self._states.append(formats.STATES_HEADER)
+        return trajectory
 
     def _wait_for_keyframes(self, allowed: int) -> None:
         while self._queued and (len(self._queued) > allowed or self._queued[0].done()):

@@ -28,7 +28,8 @@ _SOURCES = (
     "filter/*.py",
     "estimator/*.py",
     "depth/*.py",
-    "runtime/*.py",
+    "runtime/compiled_*.py",
+    "runtime/*program*.py",
 )
 _LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax")
 _OPTIONS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_threefry_partitionable")
