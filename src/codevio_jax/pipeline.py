@@ -53,7 +53,7 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
         frames = 0
         stopwatch = Stopwatch()
         job.progress(0, total)
-        config = replace(job.config, lookahead=MAX_LOOKAHEAD)
+        config = replace(job.config, lookahead=MAX_LOOKAHEAD, live=False, live_map=False)
         first_image_ns = streams_of(job.recording).first_image_ns
         odometry = Odometry(job.recording.calibration, config, first_image_ns=first_image_ns, _recorder=job.logbook)
         start_s = time.perf_counter()

@@ -94,7 +94,8 @@ def test_end_does_not_change_the_poses_before_it(recording, whole, tmp_path, end
 
 def test_no_depth_gives_poses_alone(recording, tmp_path):
     summary = run(recording, tmp_path, "--no-depth", "--weights", tmp_path / "never read")
-    assert set(contents(tmp_path)) == {"trajectory.txt", "summary.json", "report.html", "manifest.txt", "origin.json"}
+    always = {"trajectory.txt", "states.csv", "summary.json", "report.html", "manifest.txt", "origin.json"}
+    assert set(contents(tmp_path)) == always
     assert summary["scores"]["poses"]["ate_m"] < 0.03
 
 

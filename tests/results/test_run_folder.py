@@ -114,7 +114,7 @@ def test_overwrite_removes_all_of_the_earlier_run_and_nothing_else(tmp_path):
         (tmp_path / name).write_bytes(content)
     write_run(tmp_path, slide(3, keyframe_every=None), overwrite=True)
     left = contents(tmp_path)
-    assert left.keys() - mine.keys() == {"manifest.txt", "trajectory.txt", "report.html", "summary.json"}
+    assert left.keys() - mine.keys() == {"manifest.txt", "trajectory.txt", "states.csv", "report.html", "summary.json"}
     assert mine.items() <= left.items()
     assert not (tmp_path / "depth_zero_code").exists()
 
@@ -224,13 +224,13 @@ def test_a_kill_loses_no_pose_and_blocks_no_later_run(tmp_path):
     assert_readable_but_unfinished(tmp_path)
     assert len(read_tum(tmp_path / "trajectory.txt")) == 200
     write_run(tmp_path, slide(1, keyframe_every=None), overwrite=True)
-    assert len(list(tmp_path.iterdir())) == 4
+    assert len(list(tmp_path.iterdir())) == 5
 
 
 @pytest.mark.parametrize(
     ("limit_bytes", "keyframe", "failing"),
     [
-        (10_000, 2.0, "trajectory.txt"),
+        (10_000, 2.0, "states.csv"),
         (3_000, "np.random.default_rng(0).random((48, 64))", ".png"),
         (10**6, 2.0, ".html"),
     ],
@@ -246,3 +246,21 @@ def test_a_full_disk_names_the_file_and_leaves_whole_ones(tmp_path, limit_bytes,
     assert f"Errno {errno.EFBIG}" in message and f"{failing}: " in message
     assert_readable_but_unfinished(tmp_path)
     assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_states_has_a_row_for_each_pose(tmp_path):
+    first, second = slide(2)
+    moving = replace(
+        second,
+        status=Status.COASTING,
+        velocity=np.array([1.5, -2.0, 0.25]),
+        gyro_bias=np.array([0.0, 1e-5, 0.0]),
+        accel_bias=np.array([0.0, 0.0, -0.125]),
+        velocity_covariance=np.diag([0.01, 0.04, 0.09]),
+    )
+    write_run(tmp_path, [first, moving, replace(moving, status=Status.FINISHED)])
+    _, row = np.genfromtxt(tmp_path / "states.csv", delimiter=",", names=True, dtype=None)
+    assert (row["time_ns"], row["status"]) == (second.time_ns, "coasting")
+    expected = {"velocity_y": -2, "gyro_bias_y": 1e-5, "accel_bias_z": -0.125, "sigma_velocity_z": 0.3}
+    expected |= {"sigma_position_x": 0.01, "sigma_rotation_z": 1e-5**0.5}
+    assert {name: row[name] for name in expected} == pytest.approx(expected, rel=1e-5)

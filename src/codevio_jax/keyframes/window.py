@@ -84,6 +84,8 @@ class KeyframeWindow:
         self._leaving: Background[DepthMap] = Background("refinement", REFINEMENT_DELAY)
         self._closed_s = -np.inf
         self._turns = 0
+        self.is_paused = False
+        """To save time: no image becomes a keyframe, and those that leave are not refined."""
         self.code_size = self._network.code_size
         self.no_keyframe = no_keyframe(sizes.tracks, self.code_size)
         self.clear()
@@ -143,7 +145,7 @@ class KeyframeWindow:
         self._kept_since += 1
         last_s = self._open[-1].given.picture.image.time_s if self._open else self._closed_s
         is_keyframe = self._kept_since >= self._config.keyframe_interval and tracked.time_s - last_s >= _MIN_PERIOD_S
-        given = self._network_input(tracked, picture, offset_s, report) if is_keyframe else None
+        given = self._network_input(tracked, picture, offset_s, report) if is_keyframe and not self.is_paused else None
         points = self._points.keep(report, given.shot if given and self._config.sparse_input else None)
         if len(self._kept) == self._clones:  # The next image takes its slot.
             self._release_oldest(report)
@@ -189,7 +191,10 @@ class KeyframeWindow:
         if maps := self._maps:
             candidates = [*keyframe.earlier, *_neighbours(self._kept, keyframe, report)]
             estimate = self._code_estimate(keyframe.given, report)
-            self._leaving.put(lambda: maps.refined(keyframe.prediction(), estimate, candidates))
+            if self.is_paused:
+                self._leaving.put(lambda: maps.as_updated(keyframe.prediction(), estimate))
+            else:
+                self._leaving.put(lambda: maps.refined(keyframe.prediction(), estimate, candidates))
 
     def _code_estimate(self, given: NetworkInput, report: StepReport) -> CodeEstimate:
         is_its_code = report.codes.active & (report.codes.clone == given.clone)

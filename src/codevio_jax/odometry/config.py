@@ -31,6 +31,10 @@ class Config:
     """Images that the tracker may run further ahead. Each delays the estimates by one more. `run` takes the most."""
     device: str = ""
     """Where the filter runs: "cpu", "gpu" or "gpu:1". JAX's default if empty."""
+    live: bool = False
+    """The estimator has its own thread, and no call waits for it. If it falls behind, it sheds depth, then images."""
+    live_map: bool = False
+    """Fuse the depth maps as they come, for `Odometry.distance`."""
 
     def __post_init__(self) -> None:
         for name, value in _numbers(self):

@@ -87,7 +87,7 @@ class ImageLoop:
         noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
         as_tracked = replace(calibration, camera=self.tracker.camera)
         self.clock = Clock(as_tracked, config.start.max_time_offset_s)
-        self.publisher = Publisher(calibration, as_tracked.camera, log)
+        self.publisher = Publisher(calibration, as_tracked.camera, noise.least, log)
         self._imu = imu
         self._log = log
         self._imu_from_camera = calibration.imu_from_camera
@@ -145,9 +145,13 @@ class ImageLoop:
     def needs_imu_until_s(self, image: Image) -> float:
         return image.time_s + max(self.clock.offset_s, *self._followed_s)
 
+    @property
+    def is_tracking(self) -> bool:
+        return isinstance(self._mode, Tracking)
+
     def latest_depth(self) -> DepthMap | None:
         keyframes = self.machinery.keyframes
-        return keyframes.latest_depth() if keyframes and isinstance(self._mode, Tracking) else None
+        return keyframes.latest_depth() if keyframes and self.is_tracking else None
 
     def finish(self) -> list[Estimate]:
         keyframes = self.machinery.keyframes

@@ -1,9 +1,8 @@
-"""The push interface: checks each sample, and holds images until the IMU has caught up with them."""
+"""The push interface: checks each sample, hands it to the estimator, and answers questions about the present."""
 
 import logging
 import math
 import operator
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -20,21 +19,19 @@ from codevio_jax.estimator import Decoder, Measurement
 from codevio_jax.findings import Finding, Trust, trust_of, weighed
 from codevio_jax.forks import refuse_if_forked
 from codevio_jax.geometry.host_rotations import best_rotation, pose_matrix
+from codevio_jax.mapping.live import Surroundings
 from codevio_jax.odometry.config import Config
-from codevio_jax.odometry.loop import ImageLoop, Recorder
+from codevio_jax.odometry.core import Core
+from codevio_jax.odometry.live import LiveCore
+from codevio_jax.odometry.loop import Recorder
 from codevio_jax.odometry.machinery import Extensions, Tape
-from codevio_jax.runtime.schedule import Schedule
-from codevio_jax.runtime.stopwatch import Stopwatch
+from codevio_jax.odometry.propagator import Propagator
 from codevio_jax.sensors.images import Image, StampJitter
 from codevio_jax.sensors.imu_stamps import MAX_DISORDER_S
-from codevio_jax.sensors.imu_stream import ImuStream
-from codevio_jax.sensors.log import FindingLog
+from codevio_jax.sensors.silence import Silence
 
 logger = logging.getLogger(__name__)
 
-_MAX_WAITING_IMAGES = 120
-_REACH_S = 1e-5  # the IMU counts as having reached an image when it is this near
-_FINAL_REACH_S = 0.05  # at the end, the last reading is held for this long
 _MAX_READING = 1e5
 
 _Mounted = TypeVar("_Mounted", Calibration, SecondCamera)
@@ -65,40 +62,37 @@ class Odometry:
         config = config or Config()
         if network is not None and not config.depth.enabled:
             raise InputError("A network was given, but depth.enabled is off in the settings.")
+        if config.live_map and not config.depth.enabled:
+            raise InputError("The setting live_map needs depth maps, but depth.enabled is off.")
         self._camera = calibration.camera
         self._second_camera = calibration.second_camera
-        self._log = FindingLog()
-        self._imu_stream = ImuStream(self._log, keeper.imu if (keeper := _recorder or _tape) else None)
-        self._imu = self._imu_stream.history
-        self._stopwatch = Stopwatch()
         extensions = Extensions(network, measurements or {})
-        calibration = _checked_calibration(calibration)
-        self._loop = ImageLoop(calibration, config, extensions, self._imu, self._log, self._stopwatch, _tape)
-        self._loop.publisher.first_image_ns = first_image_ns
-        self._loop.recorder = _recorder
-        self._schedule = Schedule(self._loop, self._stopwatch, lookahead=config.lookahead, overlap=config.overlap)
+        core = LiveCore if config.live else Core
+        self._core = core(_checked_calibration(calibration), config, extensions, _recorder, _tape)
+        self._publisher = self._core.loop.publisher
+        self._publisher.first_image_ns = first_image_ns
+        self._propagator = Propagator()
+        self._silence = Silence(is_live=config.live)
         self._jitter = StampJitter()
-        self._images: deque[Image] = deque()
-        self._origin_ns: int | None = None
         self._last_ns: dict[str, int] = {}
         self._warnings: set[str] = set()
-        self._frames = 0
         self._last_grey = np.zeros(0)
         self._last_imu: tuple[float, ...] = ()
 
     @property
     def status(self) -> Status:
-        return self._loop.publisher.status
+        """That of the newest estimate, unless a sensor has been silent for 0.4 s since."""
+        return self._allowing_for_silence(self._publisher.status)
 
     @property
     def events(self) -> list[Event]:
         """Starts, stand-stills, divergences, and the reasons for waiting."""
-        return list(self._loop.publisher.events)
+        return list(self._publisher.events.copy())
 
     @property
     def findings(self) -> list[Finding]:
         """What has been wrong with the sensors or the result so far, the gravest first."""
-        return weighed(self._log.findings(self._origin_ns or 0))
+        return weighed([*self._core.findings(), *self._silence.findings(self._core.origin_ns or 0)])
 
     @property
     def trust(self) -> Trust:
@@ -107,8 +101,8 @@ class Odometry:
 
     @property
     def timings_ms(self) -> dict[str, float]:
-        """Mean wall time per image that the caller spent in, or waiting for, each stage."""
-        return {stage: 1000 * s / max(self._frames, 1) for stage, s in self._stopwatch.seconds.items()}
+        """Mean wall time per image that the caller, or the live thread, spent in or waiting for each stage."""
+        return self._core.timings_ms()
 
     def add_imu(self, time_ns: int, gyro: ArrayLike, accel: ArrayLike) -> None:
         """Rates in rad / s and specific force in m / s^2. A reading that is not finite is skipped with a warning.
@@ -124,8 +118,12 @@ class Odometry:
         sample = (time_ns, *gyro, *accel)
         if sample == self._last_imu:
             raise _out_of_order("IMU", time_ns, time_ns)
+        time_s = self._seconds(time_ns)
+        self._core.add_imu(time_s, gyro, accel)
         self._last_imu = sample
-        self._imu_stream.add(self._accept(time_ns, "IMU"), gyro, accel)
+        self._last_ns["IMU"] = max(time_ns, self._last_ns.get("IMU", time_ns))
+        self._propagator.add(time_ns, gyro + accel)
+        self._silence.hear_imu(time_s)
 
     def add_image(self, time_ns: int, image: ArrayLike, *, second: ArrayLike | None = None) -> list[Estimate]:
         """uint8 (H, W) grey or (H, W, 3) RGB. Gives the estimates that became ready, oldest first.
@@ -137,41 +135,63 @@ class Odometry:
         image = _checked_image(image, self._camera, "image")
         second = None if second is None else self._second_in_grey(second)
         has_colour = image.ndim == 3
-        grey = self._loop.tracker.shrink(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) if has_colour else image)
-        time_s = self._accept(time_ns, "image")
-        if self._loop.publisher.first_image_ns is None:
-            self._loop.publisher.first_image_ns = time_ns
-        self._images.append(
-            Image(
-                stamp_ns=time_ns,
-                time_s=time_s,
-                stamp_sigma_s=self._jitter.sigma_s(time_s),
-                grey=grey,
-                is_same=np.array_equal(grey, self._last_grey),
-                colour=cv2.resize(image, (grey.shape[1] // 2, grey.shape[0] // 2)) if has_colour else None,
-                second=second,
-            )
+        grey = self._core.loop.tracker.shrink(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) if has_colour else image)
+        time_s = self._seconds(time_ns)
+        self._last_ns["image"] = time_ns
+        self._silence.hear_camera(time_s)
+        if self._publisher.first_image_ns is None:
+            self._publisher.first_image_ns = time_ns
+        taken = Image(
+            stamp_ns=time_ns,
+            time_s=time_s,
+            stamp_sigma_s=self._jitter.sigma_s(time_s),
+            grey=grey,
+            is_same=np.array_equal(grey, self._last_grey),
+            colour=cv2.resize(image, (grey.shape[1] // 2, grey.shape[0] // 2)) if has_colour else None,
+            second=second,
         )
         self._last_grey = grey
-        estimates = self._process(_REACH_S)
-        if len(self._images) > _MAX_WAITING_IMAGES:
-            self._images.popleft()
-            self._warn_once(f"The IMU is more than {_MAX_WAITING_IMAGES} images behind. Dropping the oldest images.")
-        return estimates
+        return self._core.add_image(taken)
 
     def add_measurement(self, name: str, time_ns: int, reading: ArrayLike) -> None:
         """A reading of one of your own `measurements`, stamped on the IMU's clock. The next image after it applies it.
 
         It may come up to half a second late. One that is not finite is skipped with a warning.
         """
-        readings = self._loop.machinery.own_readings
+        readings = self._core.loop.machinery.own_readings
         values = readings.checked(name, reading)
         stream = f"{name!r} reading's"
         time_ns = self._checked_stamp(time_ns, stream)
         if not np.isfinite(values).all():
             self._warn_once(f"Skipping readings of {name!r} that are not finite.")
-        elif self._origin_ns is not None:  # Before the first sample of the rig's own, it can be of no use.
-            readings.add(name, (time_ns - self._origin_ns) / 1e9, values)
+        elif self._core.origin_ns is not None:  # Before the first sample of the rig's own, it can be of no use.
+            self._core.add_reading(name, self._seconds(time_ns), values)
+
+    def latest_pose(self) -> Estimate | None:
+        """The newest estimate, carried on to the newest IMU sample by the IMU alone. Asking changes no result.
+
+        None before the first pose. While tracking is lost, and after 5 s without an image, a pose is held as `LOST`.
+        """
+        if (last := self._publisher.last) is None:
+            return None
+        estimate = self._propagator.latest(last)
+        status = self._allowing_for_silence(estimate.status)
+        return estimate if status == estimate.status else replace(estimate, status=status)
+
+    def distance(self, points: ArrayLike) -> np.ndarray:
+        """For (N, 3) points in the world: metres to the nearest mapped surface, NaN where nothing is known.
+
+        Needs `Config(live_map=True)`. A surface is mapped some two seconds after it was seen.
+        """
+        try:
+            points = np.asarray(points, float)
+        except (TypeError, ValueError):
+            raise InputError("The points are not numbers. Give an (N, 3) array.") from None
+        if points.shape[1:] != (3,):
+            raise InputError(f"The points have shape {points.shape}. Give an (N, 3) array.")
+        if (surroundings := self._surroundings()) is None:
+            raise InputError("There is no live map. Make the Odometry with Config(live_map=True).")
+        return surroundings.distance(points)
 
     def latest_depth(self) -> DepthMap | None:
         """The newest keyframe, decoded with its code as updated so far and not yet refined.
@@ -179,35 +199,33 @@ class Odometry:
         None before the first keyframe, while tracking is lost, and without depth. Asking changes no result.
         """
         refuse_if_forked()
-        return self._loop.latest_depth()
+        return self._core.latest_depth()
 
     def finish(self) -> list[Estimate]:
         """The remaining estimates. If keyframes were still in the window, a last `FINISHED` one carries their maps."""
-        if self.status == Status.FINISHED:
+        if self._publisher.status == Status.FINISHED:
             return []
         refuse_if_forked()
-        self._imu_stream.finish()
-        estimates = self._process(_FINAL_REACH_S)
-        if len(self._images) > 1:
-            logger.warning("The last %d images have no pose: the IMU ended before them.", len(self._images))
-        self._images.clear()
-        return estimates + self._schedule.drain() + self._loop.finish()
+        self._silence.finish()
+        return self._core.finish()
 
-    def _process(self, reach_s: float) -> list[Estimate]:
-        estimates = []
-        while self._images and self._loop.needs_imu_until_s(self._images[0]) <= self._imu.last_s + reach_s:
-            self._frames += 1
-            estimates += self._schedule.add(self._images.popleft())
-        return estimates
+    def _surroundings(self) -> Surroundings | None:
+        return self._core.surroundings()
 
-    def _accept(self, time_ns: int, stream: str) -> float:
-        self._last_ns[stream] = max(time_ns, self._last_ns.get(stream, time_ns))
-        if self._origin_ns is None:
-            self._origin_ns = time_ns
-        return (time_ns - self._origin_ns) / 1e9
+    def _allowing_for_silence(self, status: Status) -> Status:
+        if status in (Status.INITIALIZING, Status.LOST, Status.FINISHED):
+            return status
+        if self._silence.of_imu_s:
+            return Status.STALLED
+        return Status.COASTING if self._silence.of_camera_s else status
+
+    def _seconds(self, time_ns: int) -> float:
+        if self._core.origin_ns is None:
+            self._core.origin_ns = time_ns
+        return (time_ns - self._core.origin_ns) / 1e9
 
     def _checked_stamp(self, time_ns: Any, stream: str, slack_s: float = 0.0) -> int:
-        if self.status == Status.FINISHED:
+        if self._publisher.status == Status.FINISHED:
             raise InputError("This Odometry has finished. Make a new one for further samples.")
         try:
             time_ns = operator.index(time_ns)

@@ -32,18 +32,18 @@ _MIN_REST_BREAK_S = 0.3  # a shorter break does not end a stand-still
 
 
 class Publisher:
-    def __init__(self, calibration: Calibration, tracked_camera: Camera, log: FindingLog) -> None:
+    def __init__(self, calibration: Calibration, tracked_camera: Camera, least: ImuNoise, log: FindingLog) -> None:
+        """The steps' loudness is counted in the `least` noise."""
         self.status = Status.INITIALIZING
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
         self.last_good: Estimate | None = None
         """The newest estimate that the images bore out."""
         self.last: Estimate | None = None
         """The newest that was given, without its depth maps."""
-        self.least_noise = ImuNoise()
-        """What the steps' loudness is counted in."""
         self.first_image_ns: int | None = None
         """From which the times in messages count. By default, the first that is seen."""
         self._log = log
+        self._least_noise = np.array([least.gyro_noise, least.accel_noise])
         self._calibration = calibration
         self._tracked_camera = tracked_camera
         self._waiting_reason = ""
@@ -144,12 +144,12 @@ class Publisher:
 
     def _inertial(self, step: Step) -> _Inertial:
         report = step.report
-        least = np.array([self.least_noise.gyro_noise, self.least_noise.accel_noise])
+        loudness = step.inputs.imu.loudness.reshape(2, 3).max(axis=1)
         return _Inertial(
             covariance=np.array(report.covariance),
             accel_scale=float(report.navigation.accel_scale),
             gyro_gain=np.array(report.rig.gyro_gain),
-            white_noise=least * step.inputs.imu.loudness.reshape(2, 3).max(axis=1) * step.progress.noise_factors,
+            white_noise=self._least_noise * loudness * step.progress.noise_factors,
         )
 
     def _refined_calibration(self, rig: Rig) -> Calibration:

@@ -45,6 +45,9 @@ class FindingLog:
         last.remark = remark or last.remark
         last.count += 1
 
+    def has(self, kind: Kind) -> bool:
+        return kind in self._episodes
+
     def withdraw(self, kind: Kind) -> None:
         """For a judgement of the whole run that later evidence has overturned, or is to replace."""
         self._episodes.pop(kind, None)
