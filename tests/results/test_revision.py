@@ -77,7 +77,7 @@ def test_a_kill_at_any_moment_leaves_the_old_set_or_the_new(tmp_path, monkeypatc
         assert as_read(folder) in (old, new)
         monkeypatch.setattr("codevio_jax.results.writer.render_report", lambda content: b"")
         write_run(folder, slide(1, keyframe_every=None), overwrite=True)
-        assert len(os.listdir(folder)) == 4
+        assert len(os.listdir(folder)) == 5
 
 
 def test_ctrl_c_at_any_moment_leaves_a_summary_that_fits_the_files(tmp_path, monkeypatch):

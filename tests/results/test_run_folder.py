@@ -240,7 +240,7 @@ def test_a_full_disk_names_the_file_and_leaves_whole_ones(tmp_path, limit_bytes,
     program = (
         f"first = estimate(0, pose(), (depth_map({keyframe}),))\n"
         f"resource.setrlimit(resource.RLIMIT_FSIZE, ({limit_bytes}, {limit_bytes}))\n"
-        f"write_run(out, [first, *slide({200 if failing == 'trajectory.txt' else 5}, None)])"
+        f"write_run(out, [first, *slide({200 if failing == 'states.csv' else 5}, None)])"
     )
     message = run_in_child(program, tmp_path).stderr.splitlines()[-1]
     assert f"Errno {errno.EFBIG}" in message and f"{failing}: " in message
