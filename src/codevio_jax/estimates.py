@@ -2,11 +2,14 @@
 
 import enum
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from codevio_jax.calibration import Calibration, Camera
+
+if TYPE_CHECKING:
+    from codevio_jax.places.record import MapRecord
 
 
 class Status(enum.StrEnum):
@@ -24,9 +27,11 @@ class Status(enum.StrEnum):
     RESTARTED = "restarted"
     """The first pose after a fresh start: a break in the trajectory."""
     FINISHED = "finished"
-    """From `Odometry.finish`: repeats the newest pose, to carry the depth maps that were still in the window."""
+    """From `Odometry.finish`: repeats the newest pose, to carry the last depth maps and the map of places."""
     STALLED = "stalled"
     """The IMU has fallen silent, so no pose can follow. Only `Odometry.status` and `latest_pose` take this value."""
+    LOCALIZING = "localizing"
+    """The filter runs, but the map that `Config.map` names has not been recognised. There is no `map_from_odom`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +105,11 @@ class Estimate:
     """Those of your own measurements, by their names."""
     velocity_covariance: np.ndarray = field(default_factory=lambda: np.full((3, 3), np.nan), kw_only=True)
     """3 x 3, of the velocity's error (m / s), in the world's axes."""
+    map_from_odom: np.ndarray | None = field(default=None, kw_only=True)
+    """4 x 4, with `Config.loops` or `Config.map`: `map_from_odom @ pose` is the pose in the map. It may jump."""
     _inertial: _Inertial | None = field(default=None, kw_only=True, repr=False)
+    _is_still: bool = field(default=False, kw_only=True, repr=False)
+    _map: "MapRecord | None" = field(default=None, kw_only=True, repr=False)
 
 
 @dataclass(frozen=True)
@@ -109,5 +118,5 @@ class Event:
 
     time_ns: int
     kind: str
-    """One of "waiting", "start", "stand-still", "moving", "time-offset", "lost" or "restarted"."""
+    """One of "waiting", "start", "stand-still", "moving", "time-offset", "lost", "restarted" or "localized"."""
     detail: str = ""

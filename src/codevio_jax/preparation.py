@@ -36,7 +36,9 @@ def prepare(
     check_recording(recording, start_s, end_s)
     tape = Tape()
     with jax.enable_x64(False):
-        odometry = Odometry(recording.calibration, replace(config, live=False), network=network, _tape=tape)
+        odometry = Odometry(
+            recording.calibration, replace(config, live=False, loops=False, map=""), network=network, _tape=tape
+        )
         samples = recording.samples(start_s, end_s, colour=config.depth.enabled)
         estimates = [estimate for some in estimates_by_image(odometry, samples, Stopwatch()) for estimate in some]
         estimates += odometry.finish()

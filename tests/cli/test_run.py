@@ -261,3 +261,19 @@ def test_the_filters_files_are_complete_whatever_becomes_of_refining(
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["refined"]["status"] == status and summary["poses"] == len(trajectory_lines(tmp_path))
     assert not list(tmp_path.glob("*_refined.txt"))
+
+
+def test_a_map_is_saved_and_a_later_run_builds_its_mesh_in_it(recording, whole, tmp_path, capsys):
+    first, later = tmp_path / "first", tmp_path / "later"
+    summary = run(recording, first, "--loops")
+    assert trajectory_lines(first) == trajectory_lines(whole)
+    assert summary["places"]["places"] >= 2 and summary["scores"]["map"]["accuracy"] > 0.8
+    assert codevio("run", recording, "--out", first, "--overwrite", "--map", first) == 2
+    assert "holds the map" in capsys.readouterr().err
+
+    summary = run(recording, later, "--map", first, "--start", 1.2)
+    assert summary["places"]["recognized"] and "Localised in the map" in capsys.readouterr().out
+    assert summary["scores"]["map"]["accuracy"] > 0.7 and not (later / "places.npz").exists()
+    for name in ("trajectory_map.txt", "keyframes_map.txt"):
+        mapped, found = read_tum(first / name), read_tum(later / name)
+        np.testing.assert_allclose(found.positions[-1], mapped.positions[-1], atol=0.15)

@@ -32,6 +32,7 @@ def finish(writer):
     writer.finish(UNFINISHED)
     moved = pose((0, 0, 1))
     smoother = SimpleNamespace(world_from_camera=lambda _: moved[None], points_seen=lambda *_: np.empty((0, 3)))
+    smoother.places = []
     return Refined(smoother, estimates, np.stack([moved] * 3))
 
 
@@ -69,7 +70,7 @@ def test_a_kill_at_any_moment_leaves_the_old_set_or_the_new(tmp_path, monkeypatc
         writer.finish_refined(DONE, None, refined)
     new = as_read(out)
     changed = {name for name in new if new[name] != old.get(name)}
-    assert len(changed) == 6 and {"mesh.ply", "trajectory_refined.txt", "summary.json"} < changed
+    assert len(changed) == 7 and {"mesh.ply", "trajectory_refined.txt", "summary.json"} < changed
     assert not list(out.glob(".*")) and not any(path.is_symlink() for path in out.iterdir())
 
     assert as_read(left[0]) == old and as_read(left[-1]) == new

@@ -1,6 +1,8 @@
 from copy import copy
 from dataclasses import replace
+from functools import cache
 
+import cv2
 import numpy as np
 import pytest
 from smoother.scenes import BAY_M, SENSORS, ate_m, errors_m, hall, logged, refined, tour
@@ -8,13 +10,13 @@ from smoother.scenes import BAY_M, SENSORS, ate_m, errors_m, hall, logged, refin
 from codevio_jax import EstimatorError, Status, Trust
 from codevio_jax.findings import Finding
 from codevio_jax.places import recognition
-from codevio_jax.places.loops import find_loops
 from codevio_jax.recordings import ImuSample
 from codevio_jax.results.refined import Refined
 from codevio_jax.sim import simulate_flight
 from codevio_jax.smoother import first_guess
 from codevio_jax.smoother.inertial import Noise
 from codevio_jax.smoother.logbook import Logbook
+from codevio_jax.smoother.loops import find_revisits
 from codevio_jax.smoother.refinement import close_loops
 from codevio_jax.smoother.scale_fit import fit_scale
 from codevio_jax.smoother.solver import Solution
@@ -23,6 +25,11 @@ from codevio_jax.smoother.solver import Solution
 @pytest.fixture(scope="module")
 def clean():
     return refined(logged(tour()))
+
+
+@cache
+def revisits_of(scene):
+    return find_revisits(scene, lambda share: None)
 
 
 def seconds(time_ns):
@@ -125,13 +132,13 @@ def test_the_imu_bridges_a_loss_in_the_dark():
 @pytest.mark.parametrize("shift_m", [0.5, 3.0])
 def test_one_false_loop_does_not_distort_the_result(clean, shift_m):
     scene = clean.scene
-    loop, *_ = find_loops(scene, lambda share: None)
+    revisits = revisits_of(scene)
+    loop = revisits.loops[0]
     positions = scene.cameras.position
     other = int(np.abs(np.linalg.norm(positions[loop.new :] - positions[loop.new], axis=1) - shift_m).argmin())
-    false = loop._replace(new=loop.new + other, shift=loop.shift + positions[loop.new] - positions[loop.new + other])
-    solution, kept = close_loops(
-        scene, Solution(scene.unknowns, Noise(), np.ones(1), np.eye(1)), [loop, false], lambda: None
-    )
+    false = loop._replace(new=loop.new + other)
+    solved = Solution(scene.unknowns, Noise(), np.ones(1), np.eye(1))
+    solution, kept = close_loops(scene, solved, revisits._replace(loops=[loop, false]), lambda: None)
     assert [kept_loop.new for kept_loop in kept] == [loop.new]
     assert np.abs(solution.unknowns.navigation.position - scene.unknowns.navigation.position).max() < 0.03
 
@@ -145,7 +152,8 @@ def test_a_hall_of_identical_bays_has_no_false_loop():
     # The bays do look alike: two pictures several bays apart match as well as those of a true loop.
     scene = refinement.scene
     pictured = [node for node, seen in enumerate(scene.images) if seen and seen.picture is not None][10:40]
-    features = [recognition.features_of(scene.images[node].picture, (376, 240), None) for node in pictured]
+    greys = [cv2.imdecode(scene.images[node].picture, cv2.IMREAD_GRAYSCALE) for node in pictured]
+    features = [recognition.features_of(grey, scene.camera, None) for grey in greys]
     assert np.ptp(scene.cameras.position[pictured], axis=0).max() > 4 * BAY_M
     assert max(len(recognition.matches(features[0], other)[0]) for other in features[-10:]) > 50
     assert np.abs(np.diff(along_m)).max() < 1.5 * BAY_M

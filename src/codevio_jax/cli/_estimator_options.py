@@ -24,6 +24,10 @@ class EstimatorOptions:
     """Where the filter and the network run: cpu, gpu or gpu:1. Default: JAX's choice."""
     network_device: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
     """Where the network runs, if not with the filter."""
+    loops: bool = False
+    """Close loops while running, and save a map of the places."""
+    map: Annotated[Path | None, tyro.conf.arg(metavar="RUN_DIR")] = None
+    """Find the rig in the map of an earlier run that had --loops or --refine, and follow it."""
 
     def settings(self) -> Config:
         config = read_toml(self.config, Config) if self.config else Config()
@@ -34,4 +38,10 @@ class EstimatorOptions:
             jacobian=self.jacobian or config.depth.jacobian,
             device=self.network_device or config.depth.device,
         )
-        return replace(config, depth=depth, device=self.device or config.device)
+        return replace(
+            config,
+            depth=depth,
+            device=self.device or config.device,
+            loops=self.loops or config.loops,
+            map=str(self.map or config.map),
+        )

@@ -2,9 +2,10 @@
 
 import logging
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import tyro
 
@@ -52,7 +53,8 @@ def main(arguments: list[str]) -> None:
     options = tyro.cli(_Options, args=arguments, prog="codevio run", config=(tyro.conf.FlagCreatePairsOff,))
     config = options.settings()
     view = LiveView(window=options.view, rrd=options.save_rrd) if options.view or options.save_rrd else None
-    with RunWriter(options.out, options.overwrite, options.keep_zero_code, view, inputs=options.calib) as writer:
+    inputs = [*options.calib, *([Path(config.map).expanduser()] if config.map else [])]
+    with RunWriter(options.out, options.overwrite, options.keep_zero_code, view, inputs=inputs) as writer:
         run_and_summarize(_job(options, config, writer), writer)
 
 
@@ -109,6 +111,8 @@ def _closing_summary(summary: RunSummary, outcome: RunOutcome) -> str:
         refined = summary.refined
         breaks = f" Breaks that remain: {refined['breaks']}." if refined["breaks"] else ""
         lines.append(f"Refined in {refined['wall_s']:.1f} s. Loops closed: {len(refined['loop_times_ns'])}.{breaks}")
+    if outcome.places:
+        lines.append(_places_line(outcome.places))
     if outcome.scores:
         lines += ["", outcome.scores.text(), ""]
     lines.append(f"Trust: {summary.trust}. {_TRUST_WORDS[summary.trust]}")
@@ -120,3 +124,11 @@ def _closing_summary(summary: RunSummary, outcome: RunOutcome) -> str:
     if summary.trust == Trust.DOUBTFUL and summary.refined is None:
         lines.append("Try --refine: it solves the whole recording again, and stands faults that the filter does not.")
     return "\n".join([*lines, f"Report: {outcome.report}"])
+
+
+def _places_line(places: Mapping[str, Any]) -> str:
+    if "earlier_map" not in places:
+        return f"Loops closed while running: {places['loops']}. The map has {places['places']} places."
+    if not places["recognized"]:
+        return f"The map in {places['earlier_map']} was never recognised, so no pose is in its frame."
+    return f"Localised in the map in {places['earlier_map']}: trajectory_map.txt has the poses in its frame."

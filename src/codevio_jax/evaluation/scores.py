@@ -1,5 +1,6 @@
 """A run's scores, as an object, as JSON and as text."""
 
+from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,8 @@ class Scores:
     """Of `trajectory_refined.txt`, if the run has one. The map is then aligned by that."""
     mesh: MapScores | None = None
     """Of `mesh.ply`, as `map` is of `map.ply`."""
+    in_map: PoseScores | None = None
+    """Of `trajectory_map.txt`, if the run has one. Without refined poses, the map is then aligned by that."""
 
     def reference_depth(self, stamp_ns: int) -> np.ndarray | None:
         """A keyframe's true depth in the run's depth camera, in metres and 0 where unknown; None if it has none."""
@@ -70,13 +73,15 @@ class Scores:
         parts = {"poses": self.poses, "depth": self.depth, "map": self.map, "mesh": self.mesh}
         fields = {name: part and asdict(part) for name, part in parts.items()}
         fields |= {"refined": asdict(self.refined)} if self.refined else {}
+        fields |= {"in_map": asdict(self.in_map)} if self.in_map else {}
         return {"format_version": _FORMAT_VERSION, **fields, "notes": list(self.notes)}
 
     def text(self) -> str:
         """For a terminal."""
         refined = ["Refined poses", *_pose_lines(self.refined)[1:]] if self.refined else []
+        in_map = ["Poses in the map", *_pose_lines(self.in_map)[1:]] if self.in_map else []
         maps = [_map_lines("Map", "points", self.map), _map_lines("Mesh", "points spread by area", self.mesh)]
-        sections = [_pose_lines(self.poses), refined, _depth_lines(self.depth), *maps, self.notes]
+        sections = [_pose_lines(self.poses), in_map, refined, _depth_lines(self.depth), *maps, self.notes]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -99,8 +104,13 @@ def evaluate_run(
     except InputError as error:
         raise InputError(f"Cannot score {run_dir} against {truth_path}. {error}") from None
     poses = pose_scores(errors, estimate.times_ns)
-    refined = None
+    refined = in_map = None
     errors_of_map = errors
+    if (run_dir / "trajectory_map.txt").is_file():
+        with suppress(InputError):  # It may begin too late to be scored.
+            estimate_in_map = read_tum(run_dir / "trajectory_map.txt")
+            errors_of_map = pose_errors(estimate_in_map, truth, alignment)
+            in_map = pose_scores(errors_of_map, estimate_in_map.times_ns)
     if (run_dir / "trajectory_refined.txt").is_file():
         refined_estimate = read_tum(run_dir / "trajectory_refined.txt")
         errors_of_map = pose_errors(refined_estimate, truth, alignment)
@@ -108,16 +118,16 @@ def evaluate_run(
     notes = [] if poses.scale else ["The path is too short to fix the alignment's rotation: degrees mean little."]
     keyframes = None if max_keyframes == 0 or _is_tum(truth_path) else find_keyframes(run_dir)
     if keyframes is None:
-        return Scores(poses, errors, notes=tuple(notes), refined=refined)
+        return Scores(poses, errors, notes=tuple(notes), refined=refined, in_map=in_map)
 
     scene = TrueScene(truth_path, truth, keyframes.camera)
     if scene.lacks_calibration():
         note = "Depth is not scored: the recording has no readable calibration of its own to place its true depth by."
-        return Scores(poses, errors, notes=(*notes, note), refined=refined)
+        return Scores(poses, errors, notes=(*notes, note), refined=refined, in_map=in_map)
     depth = score_depth(keyframes, scene.reference, max_keyframes) if scene.reference else None
     if scene.reference is None or depth is None:
         note = "Depth is not scored: the recording has no depth images or point cloud for these keyframes."
-        return Scores(poses, errors, notes=(*notes, note), refined=refined)
+        return Scores(poses, errors, notes=(*notes, note), refined=refined, in_map=in_map)
     maps = _read_maps(run_dir)
     map_scores = {}
     if maps:
@@ -137,6 +147,7 @@ def evaluate_run(
         notes=tuple(notes),
         _reference=scene.reference,
         refined=refined,
+        in_map=in_map,
     )
 
 

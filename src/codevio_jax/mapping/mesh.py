@@ -1,6 +1,6 @@
 """The fused map as it is handed out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,9 @@ class Mesh:
         by_area = np.cross(second - first, third - first)
         sums = _sums(self.triangles.ravel(), np.repeat(by_area, 3, axis=0), len(self.positions))
         return (sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-30)).astype(np.float32)
+
+    def moved(self, pose: np.ndarray) -> "Mesh":
+        return replace(self, positions=(self.positions @ pose[:3, :3].T + pose[:3, 3]).astype(np.float32))
 
     def with_only(self, chosen: np.ndarray) -> "Mesh":
         """The triangles that these flags choose, and their vertices."""

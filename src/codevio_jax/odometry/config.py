@@ -35,6 +35,10 @@ class Config:
     """The estimator has its own thread, and no call waits for it. If it falls behind, it sheds depth, then images."""
     live_map: bool = False
     """Fuse the depth maps as they come, for `Odometry.distance`."""
+    loops: bool = False
+    """Close loops while running, and keep a map of the places. The filter's own poses stay as they are."""
+    map: str = ""
+    """The folder of an earlier run that kept such a map. The rig is sought in it, and then follows it."""
 
     def __post_init__(self) -> None:
         for name, value in _numbers(self):

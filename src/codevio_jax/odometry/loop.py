@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -30,6 +30,9 @@ from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.log import FindingLog
+
+if TYPE_CHECKING:
+    from codevio_jax.odometry.loop_closer import LoopCloser
 
 _MAX_BIAS_LAG = 0.03  # rad / s: too little to mislead the tracker
 
@@ -83,11 +86,13 @@ class ImageLoop:
         stopwatch: Stopwatch,
         tape: Tape | None,
     ) -> None:
+        loop_closer = _loop_closer(config)  # first, so that a bad map is refused before anything compiles
         self.tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend, calibration.mask)
         noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
         as_tracked = replace(calibration, camera=self.tracker.camera)
         self.clock = Clock(as_tracked, config.start.max_time_offset_s)
         self.publisher = Publisher(calibration, as_tracked.camera, noise.least, log)
+        self.publisher.loop_closer = loop_closer
         self._imu = imu
         self._log = log
         self._imu_from_camera = calibration.imu_from_camera
@@ -242,3 +247,11 @@ class ImageLoop:
         keyframes = self.machinery.keyframes
         with self._stopwatch.time("depth"):
             return keyframes.take_depth_maps() if keyframes else []
+
+
+def _loop_closer(config: Config) -> "LoopCloser | None":
+    if not (config.loops or config.map):
+        return None
+    from codevio_jax.odometry.loop_closer import LoopCloser  # only now, since it brings in SciPy's solvers
+
+    return LoopCloser(config)

@@ -202,7 +202,7 @@ class Odometry:
         return self._core.latest_depth()
 
     def finish(self) -> list[Estimate]:
-        """The remaining estimates. If keyframes were still in the window, a last `FINISHED` one carries their maps."""
+        """The remaining estimates. A last `FINISHED` one may carry the window's depth maps, and the map of places."""
         if self._publisher.status == Status.FINISHED:
             return []
         refuse_if_forked()

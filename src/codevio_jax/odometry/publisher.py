@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from codevio_jax.odometry.filter_run import Step
 from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.log import FindingLog, Kind
 from codevio_jax.sync.agreement import Agreement
+
+if TYPE_CHECKING:
+    from codevio_jax.odometry.loop_closer import LoopCloser
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +46,7 @@ class Publisher:
         """The newest that was given, without its depth maps."""
         self.first_image_ns: int | None = None
         """From which the times in messages count. By default, the first that is seen."""
+        self.loop_closer: LoopCloser | None = None
         self._log = log
         self._least_noise = np.array([least.gyro_noise, least.accel_noise])
         self._calibration = calibration
@@ -71,6 +76,7 @@ class Publisher:
             status=Status.LOST,
             velocity=np.zeros(3),
             landmarks=0,
+            _is_still=False,
         )
         now_s = image.time_s + offset_s
         self._log.note(_LOST, min(self._sent_s, now_s), now_s, repaired=False, remark=self._fault)
@@ -81,6 +87,8 @@ class Publisher:
         self._unsent += depth_maps
         self._note(step.tracked.image, step.offset_s, "lost", fault)
         self._fault = fault
+        if self.loop_closer:
+            self.loop_closer.break_off(step.time_s)
         elapsed_s = self._elapsed_s(step.tracked.image)
         logger.warning("Lost at %.1f s: %s. Holding the last good pose until a fresh start.", elapsed_s, fault)
 
@@ -97,10 +105,11 @@ class Publisher:
         report = step.report
         navigation = report.navigation
         self._unsent += depth_maps
+        status = self._status_after(step, start_kind)
         estimate = Estimate(
             time_ns=step.tracked.image.imu_time_ns(step.offset_s),
             image_time_ns=step.tracked.image.stamp_ns,
-            status=self._status_after(step, start_kind),
+            status=status,
             pose=pose_matrix(navigation.world_from_imu, navigation.position),
             covariance=np.array(report.covariance[at.POSE, at.POSE]),
             velocity=np.array(navigation.velocity),
@@ -112,7 +121,10 @@ class Publisher:
             states={name: np.array(values) for name, values in step.progress.own_states.items()},
             velocity_covariance=np.array(report.covariance[at.VELOCITY, at.VELOCITY]),
             _inertial=self._inertial(step),
+            _is_still=status == Status.STILL,
         )
+        if self.loop_closer:
+            self.loop_closer.see(step, estimate.calibration)
         if start_kind or report.update.still or report.update.accepted > 2 * report.update.refused:
             self.last_good = estimate
         self._waiting_reason = ""
@@ -121,7 +133,10 @@ class Publisher:
     def finished(self, depth_maps: Sequence[DepthMap]) -> list[Estimate]:
         self.status = Status.FINISHED
         remaining = (*self._unsent, *depth_maps)
-        return [replace(self.last, status=Status.FINISHED, depth_maps=remaining)] if self.last and remaining else []
+        record = self.loop_closer.finish() if self.loop_closer else None
+        if self.last is None or not (remaining or record):
+            return []
+        return [replace(self.last, status=Status.FINISHED, depth_maps=remaining, _map=record)]
 
     def _status_after(self, step: Step, start_kind: str) -> Status:
         image = step.tracked.image
@@ -166,6 +181,10 @@ class Publisher:
         """Stamps only rise: after the time offset has jumped back, the images that it overtook get no estimate."""
         if self.last and estimate.time_ns <= self.last.time_ns:
             return []
+        if self.loop_closer:
+            estimate = self.loop_closer.placed(estimate)
+        if self.status == Status.LOCALIZING and estimate.map_from_odom is not None:
+            self.events.append(Event(estimate.time_ns, "localized"))
         self.last = estimate
         self.status = estimate.status
         self._count_time(time_s)

@@ -1,1 +1,3 @@
-"""Places that were seen twice: their recognition and verification, and the pose graph that closes the loops."""
+"""Places that are seen again: one incremental mechanism for `--loops`, `--map` and `--refine`. It starts at `atlas`."""
+
+MAP_FILE = "places.npz"

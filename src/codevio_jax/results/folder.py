@@ -9,6 +9,7 @@ from pathlib import Path
 
 from codevio_jax.errors import InputError
 from codevio_jax.folder_lock import lock_folder
+from codevio_jax.places import MAP_FILE
 from codevio_jax.results.revision import WORKSPACE, revision
 from codevio_jax.text_files import read_text
 
@@ -19,6 +20,9 @@ STATES = "states.csv"
 KEYFRAMES = "keyframes.txt"
 TRAJECTORY_REFINED = "trajectory_refined.txt"
 KEYFRAMES_REFINED = "keyframes_refined.txt"
+TRAJECTORY_MAP = "trajectory_map.txt"
+KEYFRAMES_MAP = "keyframes_map.txt"
+PLACES = MAP_FILE
 DEPTH_CAMERA = "depth_camera.json"
 MAP = "map.ply"
 MESH = "mesh.ply"
@@ -31,8 +35,8 @@ _MANIFEST_VERSION = 1
 _MANIFEST_TITLE = "# Files written by codevio, format_version"
 _MAX_MANIFEST_CHARACTERS = 10**8  # about two days of keyframes
 _WAY_OUT = "Move it away, or give another --out."
-_POSE_FILES = (TRAJECTORY, STATES, KEYFRAMES, TRAJECTORY_REFINED, KEYFRAMES_REFINED)
-_FIXED_NAMES = (SUMMARY, *_POSE_FILES, DEPTH_CAMERA, MAP, MESH, REPORT)
+_POSE_FILES = (TRAJECTORY, STATES, KEYFRAMES, TRAJECTORY_REFINED, KEYFRAMES_REFINED, TRAJECTORY_MAP, KEYFRAMES_MAP)
+_FIXED_NAMES = (SUMMARY, *_POSE_FILES, DEPTH_CAMERA, MAP, MESH, PLACES, REPORT)
 _SUBFOLDERS = ("depth", "sigma", "images", "colour", "points", "depth_zero_code", "depth_updated_code")
 # Whatever else a manifest may list is not removed: it could name any file of the user's.
 _KEYFRAME_FILE = re.compile(rf"({'|'.join(_SUBFOLDERS)})/-?\d+\.(png|jpg|csv)")
@@ -72,7 +76,10 @@ class RunFolder:
         An earlier run's file that is among this one's `inputs` has become the user's.
         """
         self.path = path
-        self._is_calibration_input = (path / CALIBRATION).resolve() in {file.resolve() for file in inputs}
+        read = {file.resolve() for file in inputs}
+        if read & {path.resolve(), (path / PLACES).resolve()}:
+            raise InputError(f"{path} holds the map that this run reads. Give another --out.")
+        self._is_calibration_input = (path / CALIBRATION).resolve() in read
         self._line_files: list[LineFile] = []
         check_writable(path)
         with lock_folder(path) as lock:

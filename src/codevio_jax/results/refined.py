@@ -1,11 +1,9 @@
 """A run's results on the smoother's poses."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import cv2
 import numpy as np
 
 from codevio_jax.estimates import DepthMap, Estimate
@@ -94,46 +92,26 @@ class Refined:
             "calibration": calibration_fields(refinement.calibration),
         }
 
-    def depth_maps(
-        self, folder: Path, like: DepthMap, scale_sigmas: dict[int, float], poses: np.ndarray
-    ) -> Iterator[DepthMap]:
-        """The keyframes in a run's folder, at their refined poses and scales. `scale_sigmas` has each one's stamp."""
-        for (stamp_ns, scale_sigma), pose in zip(scale_sigmas.items(), poses, strict=True):
-            depth = _read_metres(folder / "depth" / f"{stamp_ns}.png")
-            sigma = _read(folder / "sigma" / f"{stamp_ns}.png") / np.float32(1000)
-            if factor := _scale_factor(like, depth, self.refinement.points_seen(stamp_ns, pose)):
-                sigma = factor * np.sqrt(np.maximum(sigma**2 - (scale_sigma * depth) ** 2, 0))
-                depth = factor * depth
-            colour_path = folder / "colour" / f"{stamp_ns}.jpg"
-            yield replace(
-                like,
-                time_ns=stamp_ns,
-                world_from_camera=pose,
-                image=_read(folder / "images" / f"{stamp_ns}.png"),
-                colour=cv2.cvtColor(_read(colour_path), cv2.COLOR_BGR2RGB) if colour_path.exists() else None,
-                depth=depth,
-                sigma=sigma,
-            )
+    def rescaled(self, depth_map: DepthMap) -> DepthMap:
+        """A keyframe that stands at its refined pose, made to fit the refined points."""
+        points = self.refinement.points_seen(depth_map.time_ns, depth_map.world_from_camera)
+        if not (factor := _scale_factor(depth_map, points)):
+            return depth_map
+        own_variance = depth_map.sigma**2 - (depth_map.scale_sigma * depth_map.depth) ** 2
+        sigma = factor * np.sqrt(np.maximum(own_variance, 0))
+        return replace(depth_map, depth=factor * depth_map.depth, sigma=sigma, scale_sigma=0.0)
+
+    def map_file(self) -> bytes:
+        from codevio_jax.places.map_file import map_file  # only now, since it brings in SciPy
+
+        return map_file(self.refinement.places)
 
 
-def _scale_factor(like: DepthMap, depth: np.ndarray, points: np.ndarray) -> float | None:
+def _scale_factor(depth_map: DepthMap, points: np.ndarray) -> float | None:
     """The median ratio of the refined points' depths to the map's. None with too few points."""
     points = points[points[:, 2] > 0]
-    x, y = np.rint(like.camera.project(points)).T
-    inside = (x >= 0) & (x < like.camera.width) & (y >= 0) & (y < like.camera.height)
-    mapped = depth[y[inside].astype(int), x[inside].astype(int)]
+    x, y = np.rint(depth_map.camera.project(points)).T
+    inside = (x >= 0) & (x < depth_map.camera.width) & (y >= 0) & (y < depth_map.camera.height)
+    mapped = depth_map.depth[y[inside].astype(int), x[inside].astype(int)]
     ratios = points[inside, 2][mapped > 0] / mapped[mapped > 0]
     return float(np.clip(np.median(ratios), *_SCALE_FACTORS)) if len(ratios) >= _LEAST_POINTS else None
-
-
-def _read_metres(path: Path) -> np.ndarray:
-    """0 where the depth was too far for its file: those pixels would make a false wall."""
-    millimetres = _read(path)
-    return millimetres * (millimetres < np.iinfo(np.uint16).max) / np.float32(1000)
-
-
-def _read(path: Path) -> np.ndarray:
-    image = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
-    if image is None:
-        raise OSError(f"{path} cannot be read back.")
-    return image

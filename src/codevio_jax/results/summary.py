@@ -33,6 +33,8 @@ class RunSummary:
     """The recording's, on the IMU's clock. Times in messages count from it."""
     refined: Mapping[str, Any] | None = None
     """What became of refining, if it was asked for."""
+    places: Mapping[str, Any] | None = None
+    """What became of closing loops and of an earlier map, if either was asked for. `RunWriter` fills it in."""
 
     @property
     def trust(self) -> Trust:
@@ -61,6 +63,7 @@ def summary_fields(summary: RunSummary, history: History, mesh: Mesh | None, sco
         "calibration": calibration_fields(history.last.calibration),
         "settings": summary.settings,
         **({} if scores is None else {"scores": scores.as_dict()}),
+        **({} if summary.places is None else {"places": summary.places}),
         **_refined_fields(summary, scores),
     }
 

@@ -3,11 +3,13 @@
 import json
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from codevio_jax.errors import EstimatorError
 from codevio_jax.estimates import DepthMap, Estimate, Status
@@ -21,6 +23,10 @@ from codevio_jax.results.report import Content, render_report
 from codevio_jax.results.scoring import Comparison, compare_with_truth
 from codevio_jax.results.summary import RunSummary, summary_fields
 from codevio_jax.results.viewer import LiveView
+from codevio_jax.results.written_keyframes import WrittenKeyframes
+
+if TYPE_CHECKING:
+    from codevio_jax.places.record import MapRecord
 
 _MAX_QUEUED_KEYFRAMES = 8
 _CLOSING_FILES = (folder.REPORT, folder.SUMMARY)
@@ -40,6 +46,8 @@ class RunOutcome:
     scores: Scores | None
     """None without usable ground truth."""
     report: Path
+    places: Mapping[str, Any] | None = None
+    """As in `summary.json`."""
 
 
 class RunWriter:
@@ -67,11 +75,14 @@ class RunWriter:
         self._history = History()
         self._map = DenseMap()
         self._mesh: Mesh | None = None
-        self._scale_sigmas: dict[int, float] = {}
-        """Of every keyframe, by its stamp."""
+        self._keyframes = WrittenKeyframes(self._folder.path)
+        self._record: MapRecord | None = None
+        self._will_be_corrected = False
+        """Then the keyframes are fused only at the end."""
         self._worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-results")
         self._queued: deque[Future[None]] = deque()
         self._trajectory: folder.LineFile | None = None
+        self._trajectory_in_map: folder.LineFile | None = None
         self._keyframe_poses: folder.LineFile | None = None
 
     def __enter__(self) -> Self:
@@ -105,12 +116,14 @@ class RunWriter:
         if estimate.status != Status.FINISHED:
             self._trajectory.append(formats.tum_line(estimate.time_ns, estimate.pose))
             self._states.append(formats.state_line(estimate))
+            self._add_in_map(estimate)
             self._history.add(estimate)
             if self._view is not None:
                 self._view.show_estimate(estimate)
+        self._record = estimate._map or self._record
         for depth_map in estimate.depth_maps:
             self._history.keyframes.offer(depth_map)
-            self._scale_sigmas[depth_map.time_ns] = depth_map.scale_sigma
+            self._keyframes.add(depth_map)
             self._queued.append(self._worker.submit(self._take_keyframe, depth_map))
         self._wait_for_keyframes(_MAX_QUEUED_KEYFRAMES)
 
@@ -120,12 +133,14 @@ class RunWriter:
         if not history.poses:
             raise EstimatorError("The estimator gave no pose, so there is no run to finish.")
         self._wait_for_keyframes(0)
+        if self._record and (places := self._record.file()):
+            self._folder.write(folder.PLACES, places)
         if history.keyframes.count:
-            self._mesh = self._map.mesh()
+            self._mesh = self._corrected_mesh() if self._will_be_corrected else self._map.mesh()
             for name, content in _map_files(self._mesh).items():
                 self._folder.write(name, content)
             if self._view is not None:
-                self._view.show_map(self._mesh, history.last.time_ns)
+                self._view.show_map(self._beside_path(self._mesh), history.last.time_ns)
         for name in _CLOSING_FILES:
             self._folder.claim(name)
         return self._conclude(self._folder.path, summary, truth, self._mesh, None)
@@ -137,16 +152,15 @@ class RunWriter:
         """
         mesh = self._mesh
         pose_files = {} if refined is None else {folder.TRAJECTORY_REFINED: refined.trajectory_file()}
-        map_files = {}
-        if refined is not None and (stamps_ns := list(self._scale_sigmas)):
+        map_files: dict[str, bytes] = {}
+        if refined is not None:
+            has_places = self._record is not None and self._record.places is not None
+            (map_files if has_places else pose_files)[folder.PLACES] = refined.map_file()
+        if refined is not None and (stamps_ns := self._keyframes.stamps_ns):
             poses = refined.refinement.world_from_camera(stamps_ns)
             pose_files[folder.KEYFRAMES_REFINED] = formats.tum_file(stamps_ns, poses)
-            self._map = DenseMap()
-            like = self._history.keyframes.items[0]
-            for depth_map in refined.depth_maps(self._folder.path, like, self._scale_sigmas, poses):
-                self._map.add(depth_map)
-            mesh = self._map.mesh()
-            map_files = _map_files(mesh)
+            mesh = self._fused_anew(map(refined.rescaled, self._keyframes.at(poses)))
+            map_files |= _map_files(mesh)
         with self._folder.revise(replaced=[*map_files, *_CLOSING_FILES], added=list(pose_files)) as draft:
             for name, content in (pose_files | map_files).items():
                 folder.write_whole(draft / name, content)
@@ -165,7 +179,9 @@ class RunWriter:
         """Score what `out` holds, and write the closing files there."""
         history = self._history
         comparison, summary = self._score(out, truth, summary)
-        content = Content(summary=summary, history=history, mesh=mesh, comparison=comparison, refined=refined)
+        summary = replace(summary, places=self._record.fields()) if self._record else summary
+        shown = self._beside_path(mesh) if mesh and not refined else mesh
+        content = Content(summary=summary, history=history, mesh=shown, comparison=comparison, refined=refined)
         folder.write_whole(out / folder.REPORT, render_report(content))
         scores = comparison.scores if comparison else None
         folder.write_whole(out / folder.SUMMARY, formats.json_file(summary_fields(summary, history, mesh, scores)))
@@ -177,9 +193,41 @@ class RunWriter:
             distance_m=history.distance_m,
             scores=scores,
             report=self._folder.path / folder.REPORT,
+            places=summary.places,
         )
 
+    def _add_in_map(self, estimate: Estimate) -> None:
+        if estimate.map_from_odom is not None:
+            self._trajectory_in_map = self._trajectory_in_map or self._folder.open_lines(folder.TRAJECTORY_MAP)
+            self._trajectory_in_map.append(formats.tum_line(estimate.time_ns, estimate.map_from_odom @ estimate.pose))
+
+    def _corrected_mesh(self) -> Mesh:
+        """In the filter's world, if an earlier map was never recognised."""
+        stamps_ns = self._keyframes.stamps_ns
+        poses = np.array(self._keyframes.poses)
+        if self._record and self._record.is_in_map:
+            poses = self._record.map_from_odom(stamps_ns) @ poses
+            is_placed = np.isfinite(poses).all(axis=(1, 2))
+            placed_ns = np.compress(is_placed, stamps_ns).tolist()
+            self._folder.write(folder.KEYFRAMES_MAP, formats.tum_file(placed_ns, poses[is_placed]))
+        return self._fused_anew(self._keyframes.at(poses))
+
+    def _beside_path(self, mesh: Mesh) -> Mesh:
+        """Moved out of an earlier map's frame, to be shown with the filter's poses."""
+        if not (self._record and self._record.earlier_map):
+            return mesh
+        corrections = self._record.map_from_odom(self._keyframes.stamps_ns)
+        placed = corrections[np.isfinite(corrections).all(axis=(1, 2))]
+        return mesh.moved(np.linalg.inv(placed[0])) if len(placed) else mesh
+
+    def _fused_anew(self, depth_maps: Iterable[DepthMap]) -> Mesh:
+        self._map = DenseMap()
+        for depth_map in depth_maps:
+            self._map.add(depth_map)
+        return self._map.mesh()
+
     def _begin(self, first: Estimate) -> folder.LineFile:
+        self._will_be_corrected = first.map_from_odom is not None or first.status == Status.LOCALIZING
         self._folder.begin()
         if self._calibration_text is not None:
             self._folder.write(folder.CALIBRATION, self._calibration_text.encode())
@@ -204,7 +252,8 @@ class RunWriter:
             self._folder.write(name, content)
         # Last, so that every keyframe in the list has all its files.
         self._keyframe_poses.append(formats.tum_line(depth_map.time_ns, depth_map.world_from_camera))
-        self._map.add(depth_map)
+        if self._view is not None or not self._will_be_corrected:
+            self._map.add(depth_map)
         if self._view is not None:
             self._view.show_keyframe(depth_map, self._map)
 

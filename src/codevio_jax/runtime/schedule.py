@@ -4,8 +4,9 @@
     filter, on its device      image k
     network, on its thread     a new keyframe, for NETWORK_DELAY kept images
     refinement, on its thread  a keyframe that has left the window, for REFINEMENT_DELAY images
+    places, on their thread    a picture, for PLACES_DELAY ticks of the images' stamps
 
-The delays are counted in images and not in time, so a run's results depend neither on the machine nor on the lookahead.
+No delay is counted by the wall clock, so a run's results depend neither on the machine nor on the lookahead.
 """
 
 from collections import deque
@@ -25,6 +26,8 @@ NETWORK_DELAY = 1
 `estimator.keyframes.KeyframeQueue` has the same delay."""
 REFINEMENT_DELAY = 5
 """Images from a keyframe's leaving the window to its depth map's being given."""
+PLACES_DELAY, PLACES_TICK_S = 4, 0.1
+"""From a picture's being sought in the map to the correction that it gives."""
 
 Image = TypeVar("Image", contravariant=True)
 Hint = TypeVar("Hint")

@@ -88,7 +88,7 @@ def first_guess(book: Logbook, config: Config) -> FirstGuess | None:
     times_s = np.concatenate(times_by_part)
     images = [by_time.get(time_s) for time_s in times_s.tolist()]
     estimate_times_s = book.seconds([estimate.time_ns for estimate in book.estimates])
-    is_still = np.array([estimate.status == Status.STILL for estimate in book.estimates])
+    is_still = np.array([estimate._is_still for estimate in book.estimates])
     nodes = Nodes(
         times_s=times_s,
         stamp_sigmas_s=np.array([image.stamp_sigma_s if image else 0.0 for image in images]),

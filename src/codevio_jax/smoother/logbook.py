@@ -11,6 +11,7 @@ from codevio_jax.estimates import DepthMap, Estimate, Status
 from codevio_jax.filter import StepReport
 from codevio_jax.frontend.view import ImageTracks, TrackedImage
 from codevio_jax.models.optics import RIGID_SIGMAS_PX, through_lens_at_rest
+from codevio_jax.places.pictures import shrunk
 from codevio_jax.sensors.imu_history import ImuHistory
 
 LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
@@ -86,10 +87,7 @@ class Logbook:
 
 
 def _compressed(grey: np.ndarray) -> np.ndarray:
-    shrink = min(1.0, (_PICTURE_PIXELS / grey.size) ** 0.5)
-    size = (round(grey.shape[1] * shrink), round(grey.shape[0] * shrink))
-    small = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
-    return cv2.imencode(".jpg", small, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
+    return cv2.imencode(".jpg", shrunk(grey, _PICTURE_PIXELS), [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
 
 
 def _coarse(depth_map: DepthMap) -> CoarseDepth:

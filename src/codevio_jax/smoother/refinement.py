@@ -8,20 +8,20 @@ from itertools import count
 import jax
 import numpy as np
 
-from codevio_jax.calibration import GRAVITY, Calibration, ImuNoise
+from codevio_jax.calibration import GRAVITY, Calibration, Camera, ImuNoise
 from codevio_jax.errors import EstimatorError
 from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
 from codevio_jax.geometry.host_rotations import exp, pose_matrix
 from codevio_jax.models.rig import rig_of
 from codevio_jax.odometry import Config
-from codevio_jax.places import pose_graph
-from codevio_jax.places.loops import Loop, find_loops
+from codevio_jax.places.place import StoredPlace
 from codevio_jax.smoother import models
 from codevio_jax.smoother import problem as of
 from codevio_jax.smoother.first_guess import FULL_DETAIL_S, SPACING_S, FirstGuess, first_guess, intervals_between
 from codevio_jax.smoother.inertial import Noise, imu_residuals
 from codevio_jax.smoother.logbook import Logbook
+from codevio_jax.smoother.loops import Loop, Revisits, find_revisits
 from codevio_jax.smoother.points import LEAST_OBSERVATIONS, problem_of
 from codevio_jax.smoother.problem import AnchoredPoints, Nodes, Observations, Problem, Sensors, Unknowns
 from codevio_jax.smoother.scale_fit import ScaleFit, fit_scale
@@ -60,6 +60,7 @@ class Refinement:
     """By the linear fit, with its sigma, as a share. Infinite if the path is too short for it."""
     position_sigma_m: float
     """At the end. It means nothing if a break remains."""
+    places: list[StoredPlace]
 
     def world_from_imu(self, times_ns: list[int]) -> np.ndarray:
         """(N, 4, 4): the IMU's path from the node before, made to arrive at the next. In a break the pose is held."""
@@ -122,9 +123,9 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
         raise EstimatorError(f"no path fits both sensors: the tracks stay {solution.sigmas_px[0]:.1f} pixels off")
 
     scene = _scene(book, guess, problem, solution)
-    loops = find_loops(scene, lambda share: progress(_ODOMETRY_ITERATIONS + int(share * _SEARCH_STEPS), _STEPS))
+    revisits = find_revisits(scene, lambda share: progress(_ODOMETRY_ITERATIONS + int(share * _SEARCH_STEPS), _STEPS))
     steps = count(_STEPS - _LOOP_ITERATIONS + 1)
-    closed, loops = close_loops(scene, solution, loops, lambda: progress(next(steps), _STEPS))
+    closed, loops = close_loops(scene, solution, revisits, lambda: progress(next(steps), _STEPS))
     if closed is not solution:
         solution = closed
         scene = _scene(book, guess, problem, solution)
@@ -142,28 +143,30 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
         guess=guess,
         scale_error=float(np.hypot(fit.error, fit.sigma)) if fit else np.inf,
         position_sigma_m=solution.position_sigma_m,
+        places=revisits.stored_places(scene),
     )
 
 
 def close_loops(
-    scene: Scene, solution: Solution, loops: list[Loop], on_iteration: Callable[[], None]
+    scene: Scene, solution: Solution, revisits: Revisits, on_iteration: Callable[[], None]
 ) -> tuple[Solution, list[Loop]]:
     """The solution with the loops' matches, and the loops that it bears out."""
     problem = scene.problem
-    loops = pose_graph.consistent(loops, scene.path)
-    if not loops or not (correction := pose_graph.optimize(scene.path, loops)).loops:
+    if not (loops := revisits.loops):
         return solution, []
-    loops = correction.loops
+    turns, shifts = revisits.map_from_odom[:, :3, :3], revisits.map_from_odom[:, :3, 3]
     old = solution.unknowns.navigation
     navigation = old._replace(
-        world_from_imu=correction.turn @ old.world_from_imu,
-        position=correction.position + np.einsum("nij,nj->ni", correction.turn, old.position - scene.path.position),
-        velocity=np.einsum("nij,nj->ni", correction.turn, old.velocity),
+        world_from_imu=turns @ old.world_from_imu,
+        position=np.einsum("nij,nj->ni", turns, old.position) + shifts,
+        velocity=np.einsum("nij,nj->ni", turns, old.velocity),
     )
     loops = [loops[index] for index in np.unique(np.linspace(0, len(loops) - 1, _MAX_LOOPS).round().astype(int))]
-    points = np.concatenate([solution.unknowns.points, *(loop.points for loop in loops)])
+    points = np.concatenate([solution.unknowns.points, *(loop.points() for loop in loops)])
     unknowns = replace(solution.unknowns, navigation=navigation, points=points)
-    closed = solve(_with_matches(problem, loops), unknowns, solution.noise, _LOOP_ITERATIONS, on_iteration)
+    closed = solve(
+        _with_matches(problem, loops, scene.camera), unknowns, solution.noise, _LOOP_ITERATIONS, on_iteration
+    )
     tracked = closed.unknowns.points[: len(problem.points.anchors)]
     closed = closed._replace(unknowns=replace(closed.unknowns, points=tracked))
     return closed, [loop for loop, sigma in zip(loops, closed.sigmas_px[1:], strict=True) if sigma < _MAX_LOOP_SIGMA_PX]
@@ -229,15 +232,15 @@ def accel_scale_sigma(nodes: Nodes, navigation: Navigation, config: Config) -> f
     return config.start.accel_scale_sigma if is_off else _TRUSTED_GAIN_SIGMA
 
 
-def _with_matches(problem: Problem, loops: list[Loop]) -> Problem:
+def _with_matches(problem: Problem, loops: list[Loop], camera: Camera) -> Problem:
     """Each match is a new point that two images see."""
-    counts = [len(loop.points) for loop in loops]
-    inverse_depths = np.concatenate([loop.points[:, 2] for loop in loops])
+    counts = [len(loop.points()) for loop in loops]
+    inverse_depths = np.concatenate([loop.points()[:, 2] for loop in loops])
     nodes = np.repeat([(loop.old, loop.new) for loop in loops], counts, axis=0)
     matches = Observations(
         nodes=nodes.ravel(),
         points=len(problem.points.anchors) + np.arange(sum(counts)).repeat(2),
-        pixels=np.concatenate([np.hstack([loop.old_pixels, loop.new_pixels]) for loop in loops]).reshape(-1, 2),
+        pixels=camera.project(np.concatenate([loop.bearings() for loop in loops])),
         groups=np.repeat(np.arange(1, len(loops) + 1), 2 * np.array(counts)),
     )
     points = AnchoredPoints(nodes[:, 0], inverse_depths, prior_weights=1 / (_MATCH_DEPTH_SIGMA * inverse_depths))

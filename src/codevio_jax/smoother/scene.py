@@ -8,7 +8,6 @@ import numpy as np
 from codevio_jax.calibration import Camera
 from codevio_jax.filter import layout as at
 from codevio_jax.frontend.view import ImageTracks
-from codevio_jax.places.path import CameraPath
 from codevio_jax.smoother.logbook import Logbook
 from codevio_jax.smoother.models import Cameras
 from codevio_jax.smoother.problem import Problem, Unknowns
@@ -18,18 +17,11 @@ _KEYFRAME_REACH_S = 0.4
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """It is the `SparseMap` in which loops are sought."""
-
     book: Logbook
     images: list[ImageTracks | None]
     problem: Problem
     unknowns: Unknowns
     cameras: Cameras
-
-    @cached_property
-    def path(self) -> CameraPath:
-        nodes = self.problem.nodes
-        return CameraPath(nodes.times_s, nodes.parts, self.cameras.world_from_camera, self.cameras.position)
 
     @cached_property
     def pictures(self) -> dict[int, np.ndarray]:
@@ -39,10 +31,6 @@ class Scene:
     def camera(self) -> Camera:
         as_tracked = self.book.stated.camera.resized(*self.book.tracked_size)
         return replace(as_tracked, intrinsics=tuple(self.unknowns.sensors.rig.lens[at.INTRINSICS]))
-
-    @property
-    def mask(self) -> np.ndarray | None:
-        return self.book.stated.mask
 
     def tracked_points(self, node: int) -> np.ndarray:
         """(N, 3) in its camera: those that it saw, and that were triangulated."""

@@ -71,14 +71,26 @@ class Content:
 
     @cached_property
     def refined_paths(self) -> dict[str, np.ndarray]:
-        """The refined positions, and the loops as pairs of ends with a row of NaN between them. Empty if unrefined."""
+        """The refined positions, and the loops as pairs of ends with a row of NaN between them.
+
+        If the run was not refined: its positions in the map, or nothing.
+        """
         if self.refined is None:
-            return {}
+            return self._path_in_map()
         paths = {"refined": self.refined.positions_at([estimate.time_ns for estimate in self.estimates])}
         if loops_ns := self.refined.refinement.loops_ns:
             ends = self.refined.positions_at(np.ravel(loops_ns).tolist()).reshape(-1, 2, 3)
             paths["loops"] = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 3)
         return paths
+
+    def _path_in_map(self) -> dict[str, np.ndarray]:
+        """Moved to begin on the filter's."""
+        placed = [estimate for estimate in self.estimates if estimate.map_from_odom is not None]
+        if not placed:
+            return {}
+        corrections = np.array([estimate.map_from_odom for estimate in placed])
+        poses = np.linalg.inv(corrections[0]) @ corrections @ np.array([estimate.pose for estimate in placed])
+        return {"in the map": poses[:, :3, 3]}
 
     def spans_s(self, status: Status) -> np.ndarray:
         """(N, 2): from when to when the estimator was in this state."""

@@ -84,6 +84,8 @@ def _remarks(content: Content) -> Iterator[Verdict]:
     if history.poses < _MIN_POSES * summary.frames:
         share = f"Only {history.poses:,} of {summary.frames:,} images have a pose; the events say what it waited for."
         yield Verdict("caution", "The estimator started late", share)
+    if summary.places and summary.places.get("recognized") is False:
+        yield Verdict("caution", "The earlier map was never recognised", "No pose is in its frame.")
     if (coasting := history.statuses[Status.COASTING] / history.poses) > _MAX_COASTING:
         share = f"For {coasting:.0%} of the poses the images gave nothing to correct the IMU with."
         yield Verdict("caution", "The run relied on the IMU alone at times", share)
@@ -103,6 +105,8 @@ def _figures(content: Content) -> Iterator[tuple[str, str, str]]:
     if content.refined is not None:
         yield "Loops", f"{len(content.refined.refinement.loops_ns):,}", "closed by refining"
         yield "Refined trust", escape(str((content.summary.refined or {}).get("trust", "unknown"))), "of those poses"
+    elif summary.places is not None:
+        yield "Loops", f"{summary.places['loops']:,}", "closed while running"
     if content.comparison is not None:
         yield from _score_figures(content.comparison.scores)
     yield "Run time", f"{summary.wall_s:,.1f} s", f"{1e3 * summary.wall_s / max(summary.frames, 1):,.1f} ms per image"
@@ -116,6 +120,8 @@ def _score_figures(scores: Scores) -> Iterator[tuple[str, str, str]]:
     yield "Position error", f"{poses.ate_m:.3f} m", "ATE" + (partly if poses.poses_with_truth < poses.poses else "")
     if scores.refined is not None:
         yield "Refined", f"{scores.refined.ate_m:.3f} m", "ATE"
+    if scores.in_map is not None:
+        yield "In the map", f"{scores.in_map.ate_m:.3f} m", "ATE"
     if depth is not None:
         yield "Depth error", f"{depth.rows['depth'].as_is.rmse:.2f} m", f"RMSE, {depth.keyframes_scored} keyframes"
     if mesh is not None:
