@@ -98,3 +98,8 @@ def test_a_car_is_carried_across_a_filled_dropout_and_refined_without_a_loop(dat
     assert filtered["seconds"] >= 56 and refined["ate_m"] <= filtered["ate_m"] <= 6
     assert summary["loops"] == 0 and "imu-filled" in {finding["kind"] for finding in summary["findings"]}
     assert "imu-filled, from 0.0 to 1." in capsys.readouterr().out
+
+
+def test_images_at_five_hertz_are_not_taken_to_have_slipped(data, tmp_path):
+    summary = run(data / "office_walk", tmp_path, "--no-depth", "--start", 32.7, "--end", 41)
+    assert "clock-jump" not in [finding["kind"] for finding in summary["findings"]]

@@ -66,6 +66,7 @@ _NOISE = Kind(
 _FIRST_LOOK_S, _LOOK_PERIOD_S = 2.5, 1.0
 _EARLY_COMPARISONS, _LATER_COMPARISON_PERIOD_S = 5, 3.0
 _LEAST_SLIP_S, _FASTEST_DRIFT, _SLIP_WITHIN_S = 0.012, 0.003, 10.0
+_LEAST_SLIP_PERIODS = 0.2  # Sparse images pin the offset less well, and a lost one slips by a whole period.
 _MAX_GAIN_ERROR, _GAIN_SPAN_S, _GAIN_WINDOWS = 0.1, 2.0, (2, 30)
 _LEAST_BLIND_S = 0.5
 # Evidence is a sum over windows of the log ratio of two choices' misfits.
@@ -150,7 +151,8 @@ class Inspector:
             self._compared_s = now_s
             self.agreement = compare_rotations(views, self._imu, calibration, self._reach_s, self.agreement)
             if self.agreement and self.agreement.latest_offset_s is not None:
-                self._judge_slip(_Offset(now_s, self.agreement.latest_offset_s))
+                period_s = (views[-1].time_s - views[0].time_s) / (len(views) - 1) if len(views) > 1 else 0.0
+                self._judge_slip(_Offset(now_s, self.agreement.latest_offset_s), period_s)
         for kind in _DISAGREEMENTS.values():
             self._log.withdraw(kind)
         if self.agreement and (cause := self.agreement.cause):
@@ -159,13 +161,13 @@ class Inspector:
                 _DISAGREEMENTS[cause], self._first_s, now_s, repaired=cause not in _SURE_CAUSES, remark=words
             )
 
-    def _judge_slip(self, now: _Offset) -> None:
+    def _judge_slip(self, now: _Offset, image_period_s: float) -> None:
         """The offset between the clocks has changed faster than any drift would change it."""
         before = self._pinned
         self._pinned = now
         if before and (elapsed_s := now.time_s - before.time_s) < _SLIP_WITHIN_S:
             slip_s = now.offset_s - before.offset_s
-            if abs(slip_s) > _LEAST_SLIP_S + _FASTEST_DRIFT * elapsed_s:
+            if abs(slip_s) > max(_LEAST_SLIP_S, _LEAST_SLIP_PERIODS * image_period_s) + _FASTEST_DRIFT * elapsed_s:
                 is_missed = (
                     self.filter_offset_s is not None and abs(self.filter_offset_s - now.offset_s) > _LEAST_SLIP_S
                 )
