@@ -39,14 +39,16 @@ class Hall:
         bearings /= np.linalg.norm(bearings, axis=1, keepdims=True)
         return Features(bearings.astype(np.float32), self.descriptors[is_seen], 0.003), points[is_seen]
 
-    def walk(self, atlas, steps, *, part=0, shown=lambda step: step, drifts=True):
+    def walk(self, atlas, steps, *, part=0, shown=lambda step: step, leaps=lambda step: 0, drifts=True):
         """For each step, the fix and the odometry's position. That begins anywhere unless the first step is 0."""
         heading_rad = 0.3 * steps[0]
         position = true_position(0)
         fixes, positions = [], []
         for before, step in zip([steps[0], *steps], steps, strict=False):
             heading_rad += 0.0015 * drifts * (step - before)
-            position = position + yaw(heading_rad) @ (true_position(step) - true_position(before))
+            position = position + yaw(heading_rad) @ (
+                true_position(step + leaps(step) - leaps(before)) - true_position(before)
+            )
             position[2] += 0.01 * drifts * (step - before)
             features, points = self.view(shown(step))
             place = Place(yaw(heading_rad + 2 * np.pi * step / LAP) @ _OUTWARD, 3.3, features)

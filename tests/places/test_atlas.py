@@ -14,6 +14,14 @@ def mapped(hall):
     return list(atlas.stored().values())
 
 
+def joined(view, other):
+    features = view[0]._replace(
+        bearings=np.vstack([view[0].bearings, other[0].bearings]),
+        descriptors=np.vstack([view[0].descriptors, other[0].descriptors]),
+    )
+    return features, np.vstack([view[1], other[1]])
+
+
 def test_a_loop_takes_out_the_drift_from_then_on_and_at_the_end_before_it_too():
     trail = Trail()
     atlas = Atlas(trail=trail)
@@ -90,3 +98,29 @@ def test_a_full_map_says_so_and_is_still_recognised(monkeypatch, caplog):
     errors = errors_m(*Hall().walk(atlas, steps), steps)
     assert len(atlas.stored()) == 5 and "full" in caplog.text
     assert errors[-1] < 0.05 < errors[LAP - 8]
+
+
+def test_a_rig_that_is_off_by_more_than_its_drift_finds_back():
+    hall = Hall()
+    steps = np.arange(1, 15, 0.7)
+    fixes, positions = hall.walk(Atlas(mapped(hall), grows=False), steps, leaps=lambda step: 1.4 * (step > 8))
+    errors = errors_m(fixes, positions, steps)
+    assert errors[2:].max() > 0.8 and errors[-1] < 0.05
+
+
+def test_places_of_its_own_do_not_hide_the_earlier_map():
+    """On the first lap none of its features show, as in other light."""
+    hall = Hall()
+    atlas = Atlas(mapped(hall))
+    added, by_day = Hall(seed=1), hall.view
+    hall.view = lambda step: added.view(step) if step < LAP else joined(by_day(step), added.view(step))
+    fixes, _ = hall.walk(atlas, range(LAP + 5), drifts=False)
+    assert not fixes[LAP - 1].is_localized and fixes[-1].is_localized
+
+
+def test_of_two_parts_that_never_met_only_the_larger_is_saved():
+    hall, atlas = Hall(), Atlas()
+    hall.walk(atlas, range(4))
+    hall.walk(atlas, range(15, 28), part=1)
+    atlas.finish()
+    assert len(atlas.stored()) > 3 and min(atlas.stored()) >= 4

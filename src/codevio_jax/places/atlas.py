@@ -30,6 +30,8 @@ _ODOMETRY_M, _ODOMETRY_RAD = 0.01, 0.001  # per root of a metre, and of a second
 _LEAST_STEP_M = 0.01
 _DRIFT_PER_M, _DRIFT_SIGMAS = 0.03, 3.0
 _LINGERING_S = 20.0  # A place that is so old counts as seen again, even if the rig never left it.
+_PICTURES, _PICTURES_BEYOND_DRIFT = 2, 4
+_SEEKING_S = 30.0  # after a break in a map of its own
 _JOINING_INLIERS = 50  # of all the loops together that first tie one part to another
 _KNOWN_INLIERS = 40  # A view that the map matches so well needs no place of its own.
 SEEKING_PERIOD_S, MAPPING_PERIOD_S, FOLLOWING_PERIOD_S = 0.35, 0.45, 1.45
@@ -47,6 +49,8 @@ class Visit(NamedTuple):
     sigma_m: float = 0.0
     sigma_rad: float = 0.0
     """Of its position and yaw, by the odometry's own account. Only their growth counts."""
+    jump_m: float = 0.0
+    """How far it has corrected its position since the last visit, beyond what its velocity explains."""
 
 
 class Fix(NamedTuple):
@@ -91,6 +95,7 @@ class Atlas:
         self._known = len(known)
         self._anchors = range(max(len(known), 1))
         self._nodes = len(known)
+        self._begun_s = 0.0
         self._unsolved_visits = 0
         for node, stored in enumerate(known):
             self._graph.add(node, level_poses.at(stored.position))
@@ -121,20 +126,26 @@ class Atlas:
             self._trail.finish(self._graph.poses, anchored)
 
     def stored(self) -> dict[int, StoredPlace]:
-        """By their nodes. Of an earlier map and a run that never found it, only the run's."""
-        graph = self._graph
-        drifts_m = self._drifts_m(self._anchors) if self._known else {}
-        is_tied = {node: np.isfinite(drifts_m[node]) for node in drifts_m}
-        has_joined = any(is_tied[node] for node in is_tied if node >= self._known)
+        """By their nodes. A saved map is rigid, so of parts that nothing has tied together it takes only the largest.
+
+        Only the run's own places count for that size: an earlier map that it never found is left out.
+        """
+        own = set(self._places).difference(range(self._known))
+        parts = [self._tied_to(0)] if self._known else []
+        while untied := own.difference(*parts):
+            parts.append(self._tied_to(min(untied)))
+        has_joined = bool(self._known) and len(parts[0]) > self._known
+        kept = parts[0] if has_joined else max(parts, key=lambda part: len(part & own), default=set())
         return {
-            node: StoredPlace(graph.poses[node][:3], place.turned_to(self._camera(node, place)[:3, :3]))
+            node: StoredPlace(self._graph.poses[node][:3], place.turned_to(self._camera(node, place)[:3, :3]))
             for node, place in self._places.items()
-            if not self._known or is_tied[node] == has_joined
+            if node in kept and (has_joined or node in own)
         }
 
     def _period_s(self) -> float:
         newest = self._recent[-1]
-        if newest.unconfirmed or not self._is_localized:
+        is_seeking = not self._is_localized and (self._known or newest.visit.time_s < self._begun_s + _SEEKING_S)
+        if newest.unconfirmed or is_seeking:
             return SEEKING_PERIOD_S
         return FOLLOWING_PERIOD_S if newest.is_known else MAPPING_PERIOD_S
 
@@ -148,6 +159,7 @@ class Atlas:
             self._graph.link(last.node, node, _odometry(last.visit, visit))
         else:
             self._is_localized = node in self._anchors
+            self._begun_s = visit.time_s
         self._recent.append(_Recent(node, visit, begins_part=not goes_on))
         return node
 
@@ -164,31 +176,37 @@ class Atlas:
         return Search(self._graph, self._index, stored, node, visit.place, gaps)
 
     def _close_loops(self, search: Search) -> None:
-        """A loop that would move the path needs another, from another picture, that asks for the same."""
-        found = search.loops()
+        if expected := search.expected():
+            self._accept(expected, is_surprise=False)
+        if expected and self._is_localized:
+            self._forget_unconfirmed()
+            return
+        found = search.surprising()
         if found is None:
-            for recent in self._recent:
-                recent.unconfirmed.clear()
-        if not found:
-            return
-        if search.is_expected(found[0]):
-            self._accept(found, is_surprise=False)
-            return
-        confirming = self._confirming(found[0], search)
-        loops = [*confirming, *found]
+            self._forget_unconfirmed()
+        elif found:
+            self._weigh(found, search)
+
+    def _weigh(self, found: list[Loop], search: Search) -> None:
+        """A loop that would move the path needs others, from other pictures, that ask for the same."""
+        loops = [*self._confirming(found[0], search), *found]
+        is_tied = search.is_tied(found[0])
+        pictures = _PICTURES if search.is_within_drift(found[0]) else _PICTURES_BEYOND_DRIFT
         inliers = sum(len(loop.match.inverse_ranges) for loop in loops)
-        if not confirming or (not search.is_tied(found[0]) and inliers < _JOINING_INLIERS):
+        if len({loop.new for loop in loops}) < pictures or (not is_tied and inliers < _JOINING_INLIERS):
             self._recent[-1].unconfirmed = found
             return
-        for recent in self._recent:
-            recent.unconfirmed.clear()
-        if search.is_tied(found[0]):
-            first = min(loops, key=lambda loop: loop.new)
-            starts = self._anchors if first.old < self._known else [first.old]
-            self._graph.loosen(starts, first.new, search.gap(found[0]))
+        self._forget_unconfirmed()
+        if is_tied:
+            starts = self._anchors if loops[0].old < self._known else [loops[0].old]
+            self._graph.loosen(starts, loops[0].new, search.gap(found[0]))
         else:
             self._join(found[0])
         self._accept(loops, is_surprise=True)
+
+    def _forget_unconfirmed(self) -> None:
+        for recent in self._recent:
+            recent.unconfirmed = []
 
     def _confirming(self, loop: Loop, search: Search) -> list[Loop]:
         part = self._recent[-1].visit.part
@@ -291,8 +309,8 @@ class Atlas:
 def _odometry(start: Visit, end: Visit) -> Edge:
     step = end.position - start.position
     length_m = float(np.linalg.norm(step)) + _LEAST_STEP_M
-    variance = _ODOMETRY_M**2 * length_m + max(end.sigma_m**2 - start.sigma_m**2, 0.0) / 3
+    variance = _ODOMETRY_M**2 * length_m + (max(end.sigma_m**2 - start.sigma_m**2, 0.0) + end.jump_m**2) / 3
     of_yaw = _ODOMETRY_RAD**2 * (end.time_s - start.time_s) + max(end.sigma_rad**2 - start.sigma_rad**2, 0.0)
     covariance = np.diag([*[variance] * 3, of_yaw])
-    drift_m = _DRIFT_PER_M * length_m + _DRIFT_SIGMAS * max(end.sigma_m - start.sigma_m, 0.0)
+    drift_m = _DRIFT_PER_M * length_m + _DRIFT_SIGMAS * max(end.sigma_m - start.sigma_m, 0.0) + end.jump_m
     return Edge(level_poses.at(step), covariance, drift_m, is_loop=False)

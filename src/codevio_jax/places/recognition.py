@@ -1,5 +1,6 @@
 """What a place looks like: SIFT features, and one VLAD vector over words that are learnt from the places themselves."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cv2
@@ -76,12 +77,13 @@ class Index:
     def add(self, features: Features) -> None:
         self._places.append(features)
 
-    def likeness(self, features: Features, places: np.ndarray) -> np.ndarray:
-        """A cosine for each of those places."""
+    def likeness_to(self, features: Features) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from some places to their cosines."""
         if 2 * self._learnt_from <= len(self._places) and self._learnt_from < _LAST_LEARNING:
             self._learn_words()
         self._vectors += map(self._vector, self._places[len(self._vectors) :])
-        return np.array([self._vectors[place] for place in places]) @ self._vector(features)
+        vector = self._vector(features)
+        return lambda places: np.array([self._vectors[place] for place in places]) @ vector
 
     def _learn_words(self) -> None:
         every = max(sum(len(place.bearings) for place in self._places) // _WORD_SAMPLES, 1)

@@ -1,6 +1,7 @@
 """Seeks the newest picture among the stored places, as far as the odometry's drift allows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -52,22 +53,29 @@ class Search:
     node: int
     place: Place
     gaps: viewpoints.Gaps
+    _matches: dict[int, Match | None] = field(default_factory=dict)
 
-    def loops(self) -> list[Loop] | None:
-        """They agree with each other. None if the picture fits two spots, and the odometry bears out neither."""
-        if not self._is_possible.any():
-            return []
-        is_near = self._is_possible & self.gaps.within(viewpoints.NEAR) & np.isfinite(self.stored.drifts_m)
-        found = self._try(is_near) or self._try(self._is_possible & ~is_near)
-        if expected := [loop for loop in found if self.is_expected(loop)]:
-            return expected
+    def expected(self) -> list[Loop]:
+        """The loops that leave the newest node about where it is."""
+        return [loop for loop in self._tied_loops if self._is_small(self.gap(loop), loop.match.edge.covariance)]
+
+    def surprising(self) -> list[Loop] | None:
+        """Loops that agree on another pose. None if the picture fits two spots."""
+        found = [] if self.expected() else self._tied_loops
+        rivals = self._is_possible
+        if not self._tied_loops and (self._is_near & self.gaps.within(viewpoints.SAME)).any():
+            # The map has this very view, and does not know it. So the odometry may be off by more than its bounds.
+            found = self._try(self._is_near, within_drift=False)
+            rivals = self.stored.is_open if found else rivals
+        found = found or self._try(self._is_possible & ~self._is_tied, _TRIES_WITHOUT_GUESS)
         if not found:
             return []
         pose = found[0].pose_of(self.node, self.graph)
         distances_m = np.linalg.norm(self.stored.cameras[:, :3, 3] - pose[:3], axis=1)
         is_elsewhere = distances_m > viewpoints.NEAR.ranges * self.place.range_m
-        rivals = [*found[1:], *self._try(self._is_possible & is_elsewhere)]
-        return found if all(self.agree(found[0], rival) for rival in rivals) else None
+        rivals = rivals & is_elsewhere & (self._is_tied == self.is_tied(found[0]))
+        others = [*found[1:], *self._try(rivals, within_drift=self.is_within_drift(found[0]))]
+        return found if all(self.agree(found[0], other) for other in others) else None
 
     def agree(self, loop: Loop, other: Loop) -> bool:
         gap = difference(loop.pose_of(self.node, self.graph), other.pose_of(self.node, self.graph))
@@ -75,9 +83,6 @@ class Search:
 
     def is_tied(self, loop: Loop) -> bool:
         return bool(np.isfinite(self._drift_m(loop)))
-
-    def is_expected(self, loop: Loop) -> bool:
-        return self.is_tied(loop) and self._is_small(self.gap(loop), loop.match.edge.covariance)
 
     def gap(self, loop: Loop) -> np.ndarray:
         """How far it would move the newest node."""
@@ -89,19 +94,23 @@ class Search:
         is_close = np.linalg.norm(gap[:3]) < _AGREEMENT_RANGES * self.place.range_m + bound_m
         return bool(is_close and abs(gap[3]) < _AGREEMENT_RAD + bound_rad)
 
-    def _try(self, is_chosen: np.ndarray) -> list[Loop]:
+    def _try(self, is_chosen: np.ndarray, tries: int = _TRIES, *, within_drift: bool = True) -> list[Loop]:
         """The loops with those of the chosen places that look most alike."""
-        loops = []
-        tries = _TRIES_WITHOUT_GUESS if np.isinf(self.stored.drifts_m).all() else _TRIES
-        for number in self._ranking[is_chosen[self._ranking]][:tries]:
-            match = verify(self.stored.places[number], self.place)
-            if match and self._is_within_drift(loop := Loop(self.stored.nodes[number], self.node, match)):
-                loops.append(loop)
+        loops: list[Loop] = []
+        if not is_chosen.any():
+            return loops
+        chosen = np.flatnonzero(is_chosen)
+        for number in chosen[np.argsort(-self._likeness(chosen), kind="stable")[:tries]]:
+            if number not in self._matches:
+                self._matches[number] = verify(self.stored.places[number], self.place)
+            if match := self._matches[number]:
+                loop = Loop(self.stored.nodes[number], self.node, match)
+                loops += [loop] if not within_drift or self.is_within_drift(loop) else []
             if len(loops) == _TRIES:
                 break
         return loops
 
-    def _is_within_drift(self, loop: Loop) -> bool:
+    def is_within_drift(self, loop: Loop) -> bool:
         gap = self.gap(loop)
         slack_m, slack_rad = _slack(self._drift_m(loop))
         return bool(np.linalg.norm(gap[:3]) < slack_m + loop.match.edge.drift_m and abs(gap[3]) < slack_rad)
@@ -114,9 +123,21 @@ class Search:
         return self.stored.is_open & self.gaps.within(viewpoints.NEAR, *_slack(self.stored.drifts_m))
 
     @cached_property
-    def _ranking(self) -> np.ndarray:
-        possible = np.flatnonzero(self._is_possible)
-        return possible[np.argsort(-self.index.likeness(self.place.features, possible), kind="stable")]
+    def _is_tied(self) -> np.ndarray:
+        return np.isfinite(self.stored.drifts_m)
+
+    @cached_property
+    def _is_near(self) -> np.ndarray:
+        return self.stored.is_open & self._is_tied & self.gaps.within(viewpoints.NEAR)
+
+    @cached_property
+    def _tied_loops(self) -> list[Loop]:
+        """Where the odometry points comes first: among places that look alike, it is the likeliest."""
+        return self._try(self._is_near) or self._try(self._is_possible & self._is_tied & ~self._is_near)
+
+    @cached_property
+    def _likeness(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self.index.likeness_to(self.place.features)
 
 
 def _slack(drift_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

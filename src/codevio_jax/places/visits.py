@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from codevio_jax.calibration import Calibration
-from codevio_jax.filter import StepReport
+from codevio_jax.filter import Navigation, StepReport
 from codevio_jax.filter import layout as at
 from codevio_jax.frontend.view import TrackedImage, View
 from codevio_jax.geometry.host_rotations import pose_matrix
@@ -25,6 +25,7 @@ _UNKNOWN_RANGE_M = 3.0
 
 class _Picture(NamedTuple):
     view: View
+    part: int
     position: np.ndarray
     ranges_m: dict[int, float]
     """By track."""
@@ -46,10 +47,13 @@ class Visits:
         self._last_s = -np.inf
         self._last_camera = np.eye(4)
         self._range_m = _UNKNOWN_RANGE_M
+        self._last: tuple[float, Navigation] | None = None
+        self._jump = np.zeros(3)
 
     def break_off(self) -> None:
         self.part += 1
         self._points.clear()
+        self._last = None
         self._last_s = -np.inf
 
     def see(
@@ -57,6 +61,7 @@ class Visits:
     ) -> Callable[[], Fix] | None:
         """`period_s` is the last fix's."""
         view = tracked.view
+        self._follow_jumps(view.time_s, report.navigation)
         if view.keep:
             self._gather(report)
         if view.is_repeat or not (view.keep or report.update.still) or view.time_s - self._last_s < period_s:
@@ -73,13 +78,15 @@ class Visits:
         variances = np.abs(np.diag(report.covariance))
         sigma_m, sigma_rad = np.sqrt([variances[at.POSITION].sum(), variances[at.ORIENTATION][2]]).tolist()
         part = self.part
+        jump_m = float(np.linalg.norm(self._jump))
+        self._jump = np.zeros(3)
 
         def visit() -> Fix:
             give_points()
             picture = shrunk(tracked.image.grey, _PICTURE_PIXELS)
             features = recognition.features_of(picture, calibration.camera, calibration.mask)
             place = Place(camera[:3, :3], range_m, features)
-            return self._atlas.visit(Visit(view.time_s, part, camera[:3, 3], place, sigma_m, sigma_rad))
+            return self._atlas.visit(Visit(view.time_s, part, camera[:3, 3], place, sigma_m, sigma_rad, jump_m))
 
         return visit
 
@@ -94,12 +101,18 @@ class Visits:
 
         return give
 
+    def _follow_jumps(self, time_s: float, now: Navigation) -> None:
+        if self._last:
+            last_s, last = self._last
+            self._jump += now.position - last.position - (now.velocity + last.velocity) / 2 * (time_s - last_s)
+        self._last = time_s, now
+
     def _gather(self, report: StepReport) -> None:
         for found in (report.update.marginalized, report.landmarks):
             is_sure = (found.ids >= 0) & (found.depth_sigma < _MAX_DEPTH_SIGMA)
             tracks, points = found.ids[is_sure].tolist(), np.array(found.in_world[is_sure])
             self._points.update(zip(tracks, points, strict=True))
-            for picture in self._unripe:
+            for picture in (picture for picture in self._unripe if picture.part == self.part):
                 ranges_m = np.linalg.norm(points - picture.position, axis=1).tolist()
                 picture.ranges_m.update(zip(tracks, ranges_m, strict=True))
 
@@ -107,7 +120,9 @@ class Visits:
         """Gives the median range."""
         self._points = {track: self._points[track] for track in view.ids.tolist() if track in self._points}
         ranges_m = np.linalg.norm(np.reshape(list(self._points.values()), (-1, 3)) - position, axis=1)
-        self._unripe.append(_Picture(view, position, dict(zip(self._points, ranges_m.tolist(), strict=True))))
+        self._unripe.append(
+            _Picture(view, self.part, position, dict(zip(self._points, ranges_m.tolist(), strict=True)))
+        )
         if len(ranges_m) >= LEAST_POINTS:
             self._range_m = float(np.median(ranges_m))
         return self._range_m

@@ -153,9 +153,11 @@ class RunWriter:
         mesh = self._mesh
         pose_files = {} if refined is None else {folder.TRAJECTORY_REFINED: refined.trajectory_file()}
         map_files: dict[str, bytes] = {}
-        if refined is not None:
-            has_places = self._record is not None and self._record.places is not None
-            (map_files if has_places else pose_files)[folder.PLACES] = refined.map_file()
+        record = self._record
+        if refined is not None and (record is None or record.places is None):
+            pose_files[folder.PLACES] = refined.map_file()
+        elif refined is not None and record and not (record.earlier_map and record.is_in_map):
+            map_files[folder.PLACES] = refined.map_file()  # The smoother knows nothing of an earlier map's places.
         if refined is not None and (stamps_ns := self._keyframes.stamps_ns):
             poses = refined.refinement.world_from_camera(stamps_ns)
             pose_files[folder.KEYFRAMES_REFINED] = formats.tum_file(stamps_ns, poses)
