@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from codevio_jax.errors import InputError
 from codevio_jax.geometry import lenses
 
+_SHORTEST_BASELINE_M, _LONGEST_BASELINE_M = 0.002, 3.0
+
 
 @dataclass(frozen=True)
 class Camera:
@@ -105,6 +107,19 @@ class Calibration:
         """Sensors are wide and read row by row. So tall images were turned, unless a readout time is stated."""
         is_tall = self.camera.height > self.camera.width
         return replace(self, reads_columns=True) if is_tall and self.readout_s is None else self
+
+
+def require_stereo(calibration: Calibration) -> None:
+    """Raises InputError unless it has a second camera, at a distance that can be one in metres."""
+    if (second := calibration.second_camera) is None:
+        raise InputError("Stereo was asked for, but the calibration has no second_camera.")
+    baseline_m = np.linalg.norm(np.subtract(second.imu_from_camera, calibration.imu_from_camera)[:3, 3])
+    if baseline_m > _LONGEST_BASELINE_M:
+        way_out = "Give the baseline in metres, not millimetres or centimetres"
+        raise InputError(f"The calibration puts the two cameras {baseline_m:.3g} m apart. {way_out}.")
+    if baseline_m < _SHORTEST_BASELINE_M:
+        way_out = "Give each camera its own transform, with the baseline in metres"
+        raise InputError(f"The calibration puts the two cameras only {1000 * baseline_m:.2g} mm apart. {way_out}.")
 
 
 def shutter_slope(camera: Camera, reads_columns: bool) -> np.ndarray:

@@ -102,6 +102,20 @@ def test_no_row_sees_position_or_yaw(kind):
     assert seen.max() < (2e-5 if kind == "features" else 1e-12)  # compression adds a jitter
 
 
+def test_the_cameras_start_far_surer_of_each_other_than_of_the_imu():
+    state = stereo_state()
+    prior = starting_state(state.rig, state.navigation, np.eye(16), CONFIG, codes=0, code_size=0).covariance
+    first, second = state.rig.cameras
+    baseline = second.camera_in_imu - first.camera_in_imu
+    block = state.layout.extrinsics.all
+    errors = np.random.default_rng(0).multivariate_normal(np.zeros(12), prior[block, block], 4000).reshape(-1, 4, 3)
+    turn, shift, other_turn, other_shift = errors.swapaxes(0, 1)
+    slip = other_shift - shift - np.cross(turn, baseline)
+    assert shift.std() == pytest.approx(CONFIG.extrinsic_sigma_m, rel=0.05)
+    assert (other_turn - turn).std() == pytest.approx(CONFIG.stereo_sigma_rad, rel=0.05)
+    assert slip.std() == pytest.approx(CONFIG.baseline_sigma * np.linalg.norm(baseline), rel=0.05)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_only_the_second_camera_shows_the_scale(kind):
     state = stereo_state()

@@ -89,10 +89,12 @@ def keep_image(
 
 
 def news_of(report: StepReport) -> PointNews:
+    stereo = report.stereo_points
     return PointNews(
         marginalized=TrackedPoints._make((*report.update.marginalized, report.update.marginalized_tracks)),
         landmarks=TrackedPoints._make((*report.landmarks, report.landmark_tracks)),
         camera_position=report.world_from_cameras[report.clone, :, 3],
+        stereo=stereo and TrackedPoints._make((*stereo, np.arange(len(stereo.ids), dtype=np.int32))),
     )
 
 

@@ -57,6 +57,8 @@ class PointNews(NamedTuple):
     marginalized: TrackedPoints
     landmarks: TrackedPoints
     camera_position: Float[AnyArray, "3"]
+    stereo: TrackedPoints | None = None
+    """What its stereo pair shows. These serve this image alone, since the next pair shows them again."""
 
 
 class SeenPoints(NamedTuple):
@@ -97,7 +99,9 @@ def gather(
     new = jax.tree.map(lambda *parts: jnp.concatenate(parts), left, news.marginalized)
     images = memory.images + 1
     table = _add(memory.table, new, news.camera_position, images)
-    table, seen = when(is_keyframe, lambda old: _look(view, old[0], shot, images), (table, nothing_seen()))
+    table, seen = when(
+        is_keyframe, lambda old: _look_with_pair(view, old[0], news, shot, images), (table, nothing_seen())
+    )
     return PointMemory(table, news.landmarks, images), seen
 
 
@@ -117,6 +121,17 @@ def _add(table: _Table, new: TrackedPoints, seen_from: Array, images: Array) -> 
     slots = jnp.where(is_real, slots, _CAPACITY)  # a scatter drops what is out of range
     rows = _Table(new._replace(in_world=merged, depth_sigma=weight**-0.5), seen_from[None], images)
     return jax.tree.map(lambda column, values: column.at[slots].set(values, mode="drop"), table, rows)
+
+
+def _look_with_pair(
+    view: NetworkView, table: _Table, news: PointNews, shot: Shot, images: Array
+) -> tuple[_Table, SeenPoints]:
+    if (points := news.stereo) is None:
+        return _look(view, table, shot, images)
+    points = points._replace(ids=jnp.where(points.depth_sigma < _MAX_DEPTH_SIGMA, points.ids, -1))
+    rows = _Table(points, jnp.broadcast_to(news.camera_position, points.in_world.shape), jnp.zeros_like(points.ids))
+    table, seen = _look(view, jax.tree.map(lambda *parts: jnp.concatenate(parts), table, rows), shot, images)
+    return jax.tree.map(lambda column: column[:_CAPACITY], table), seen
 
 
 def _look(view: NetworkView, table: _Table, shot: Shot, images: Array) -> tuple[_Table, SeenPoints]:

@@ -114,10 +114,10 @@ def initial_state(params: Parameters, sequence: Sequence) -> State:
     setup = jax.tree.map(jnp.asarray, sequence._setup)
     if params.network is not None and setup.view is None:
         raise InputError("These parameters have a network, but the sequence was prepared without depth.")
-    if np.shape(params.intrinsics) != (len(setup.rig.lens) - 1,):
+    if np.shape(params.intrinsics) != setup.rig.intrinsics.shape:
         raise InputError(
             f"The intrinsics have shape {np.shape(params.intrinsics)}, but a {setup.rig.model} lens has "
-            f"{len(setup.rig.lens) - 1}."
+            f"{len(setup.rig.intrinsics)}."
         )
     code_size = 0 if params.network is None else code_size_of(params.network)
     queue = keyframes.empty_queue(setup.filter.tracks, setup.filter.landmarks, code_size) if code_size else None
@@ -189,7 +189,7 @@ def started(
     """An empty window at a start. `code_size` is 0 without depth."""
     intrinsics = jnp.asarray(params.intrinsics, float)
     focal, centre = intrinsics[:2] * setup.resizing, (intrinsics[2:4] + 0.5) * setup.resizing - 0.5
-    lens = jnp.concatenate([focal, centre, intrinsics[4:], setup.rig.lens[at.READOUT :]])
+    lens = jnp.concatenate([focal, centre, intrinsics[4:], setup.rig.lens[len(intrinsics) :]])
     state = starting_state(
         replace(setup.rig, lens=lens, time_offset_s=jnp.asarray(offset_s, float)),
         restart.navigation,

@@ -43,9 +43,9 @@ UNKNOWN = CommonMode(np.zeros(3), np.full(3, 1e8), slip_s=np.zeros(()), slip_sig
 @jax.named_scope("common_mode")
 def fit_common_mode(state: FilterState, config: FilterConfig) -> CommonMode:
     """In camera 0's newest image."""
-    rows, is_seen = landmarks.reprojection_rows(state, state.landmarks.active, config)
+    rows, is_seen = landmarks.tracked_rows(state, state.landmarks.active, config)
     count = 2 * config.landmarks
-    jacobian, residual = rows.jacobian[:count], rows.residual[:count]
+    jacobian, residual = rows.jacobian, rows.residual
 
     def of_newest(block: Block) -> Array:
         return lax.dynamic_slice_in_dim(
@@ -54,7 +54,7 @@ def fit_common_mode(state: FilterState, config: FilterConfig) -> CommonMode:
 
     effects = jnp.column_stack([of_newest(state.layout.optics), of_newest(state.layout.clones) @ clone_rates(state)])
     spread = jacobian @ state.covariance[rows.columns, rows.columns] @ jacobian.T
-    weights = jnp.sqrt(_robust_weights(effects, residual, jnp.diag(spread) + 1, is_seen[0]))
+    weights = jnp.sqrt(_robust_weights(effects, residual, jnp.diag(spread) + 1, is_seen))
     whitening = whitener(weights[:, None] * spread * weights[None] + jnp.eye(count)) * weights[None]
     system = whitening @ jnp.column_stack([effects, residual])
     gram = system.T @ system
@@ -67,7 +67,7 @@ def fit_common_mode(state: FilterState, config: FilterConfig) -> CommonMode:
     fit = CommonMode(
         scores[_OPTICS] @ of_optics, jnp.sum(of_optics**2, axis=0), scores[_SLIP] * slip_sigma_s, slip_sigma_s
     )
-    agreeing = jnp.sum(weights[::2] ** 2 * is_seen[0])
+    agreeing = jnp.sum(weights[::2] ** 2 * is_seen)
     fewest = np.clip(config.landmarks / 4, *_FEWEST_AGREEING)
     return jax.tree.map(partial(jnp.where, agreeing >= fewest), fit, UNKNOWN)
 

@@ -80,6 +80,13 @@ class FilterConfig:
     readout_sigma_s: float = 0.01
     """Of a rolling shutter's time from the first row to the last, about the calibration's or 0."""
 
+    match_noise: float = field(default=4.0, kw_only=True)
+    """Of a stereo match, as a multiple of `sigma_px`. Twice their scatter: a corner is mismatched alike each time."""
+    stereo_sigma_rad: float = field(default=0.001, kw_only=True)
+    """Of the second camera's rotation against the first."""
+    baseline_sigma: float = field(default=0.003, kw_only=True)
+    """Of its position against the first, as a share of their distance. The metric scale is known no better."""
+
     still_sigma_m_s: float = 0.02
     still_sigma_m: float = 0.005
     still_sigma_rad: float = 0.002

@@ -17,6 +17,7 @@ from codevio_jax.geometry.rotations import rotate, small_matmul
 from codevio_jax.geometry.triangulation import invert_3x3, triangulate
 from codevio_jax.models import track_noise
 from codevio_jax.models.reprojection import in_camera
+from codevio_jax.models.stereo import MATCHES_PER_TRACK, match_rows
 
 _POINT_PRIOR_SIGMA = 3.0  # of x/z, y/z and 1/z: says nothing, but keeps a point without parallax finite
 _DEPTH_PRIOR_SIGMA = 100.0  # times 1/z, on top. A prior in metres alone would hold a near scene to its present scale.
@@ -41,10 +42,21 @@ class FeatureFit(NamedTuple):
 
 
 class _Views(NamedTuple):
-    """Of one track: all clones in camera 0, then in the next."""
+    """Of one track in one camera."""
 
-    pixels: Float[Array, "cameras clones 2"]
-    seen: Bool[Array, "cameras clones"]
+    observers: Viewpoint
+    pixels: Array
+    seen: Array
+
+
+class _TrackRows(NamedTuple):
+    whitened: Float[Array, "_rows _columns"]
+    """[H_f H r]"""
+    of_point_px: Float[Array, "_rows 3"]
+    """H_f before whitening."""
+    log_determinant: Float[Array, ""]
+    """Of the pixels' covariance."""
+    is_sound: Bool[Array, ""]
 
 
 @jax.named_scope("features")
@@ -83,9 +95,10 @@ def linearize_features(
     """`prior_error` is the mean of the error state, if `state` is not the prior's own estimate."""
     prior_error = jnp.zeros(state.layout.size) if prior_error is None else prior_error
     seen = state.tracks.found[slots] & (state.tracks.seen[slots] & real[:, None])[..., None]
-    views = _Views(jnp.where(seen[..., None], state.tracks.pixels[slots], 0.0).swapaxes(1, 2), seen.swapaxes(1, 2))
+    pixels = jnp.where(seen[..., None], state.tracks.pixels[slots], 0.0)
     cameras = [viewpoints(state, camera) for camera in range(len(state.rig.cameras))]
-    found, fit = jax.vmap(partial(_linearize, state, cameras, config, prior_error))(slots, views)
+    linearize = jax.vmap(partial(_linearize, state, cameras, config, prior_error))
+    found, fit = linearize(slots, pixels.swapaxes(1, 2), seen.swapaxes(1, 2))
     return found, fit._replace(judged=fit.judged & real, passed=fit.passed & real)
 
 
@@ -110,19 +123,21 @@ def adapt_noise(state: FilterState, fit: FeatureFit, config: FilterConfig) -> Fi
 
 
 def _linearize(
-    state: FilterState, cameras: list[Viewpoint], config: FilterConfig, prior_error: Array, track: Array, views: _Views
+    state: FilterState,
+    cameras: list[Viewpoint],
+    config: FilterConfig,
+    prior_error: Array,
+    track: Array,
+    pixels: Array,
+    seen: Array,
 ) -> tuple[Features, FeatureFit]:
     first = cameras[0]
     count = len(first.clone)
-    anchor = first.at(jnp.argmin(jnp.where(views.seen[0], (state.clones.newest - first.clone) % count, count)))
-    point = _triangulate(state, cameras, views, anchor)
+    views = _views_of(state, cameras, pixels, seen)
+    anchor = first.at(jnp.argmin(jnp.where(seen[0], (state.clones.newest - first.clone) % count, count)))
+    point = _triangulate(state, views, anchor)
     point = jnp.clip(point, -_MAX_POINT, _MAX_POINT).at[2].max(1 / config.max_depth_m)
-    rows, is_sound = _track_rows(state, cameras, config, point, anchor, views)
-
-    # The cameras share one drift, as parallel ones do whose pixels are matched to camera 0's in every image.
-    ages_s = jnp.where(views.seen, (state.clones.time_s[anchor.clone] - state.clones.time_s)[None], 0.0).ravel()
-    whitening = track_noise.whitener(ages_s, config.sigma_px, config.drift_px)
-    whitened = (whitening @ rows.reshape(len(ages_s), -1)).reshape(2 * len(ages_s), -1)
+    whitened, in_pixels, noise_cost, is_sound = _whitened_rows(state, config, point, anchor, views)
     of_point, system = whitened[:, :3], whitened[:, 3:]
 
     prior_sigmas = _POINT_PRIOR_SIGMA + jnp.array([0.0, 0.0, _DEPTH_PRIOR_SIGMA]) * point[2]
@@ -132,16 +147,12 @@ def _linearize(
     explained = of_point.T @ system
     judged = ~(covariance[2, 2] > (config.feature_max_depth_sigma * jnp.maximum(point[2], 0.1)) ** 2)
     chi_square, log_volume = _chi_square(state, prior_error, system, of_point * prior_sigmas[None])
-    degrees = 2 * views.seen.sum() - 3
+    degrees = 2 * jnp.concatenate([of.seen for of in views]).sum() - 3
     passed = judged & is_sound & (chi_square < gates.chi_square_limit(degrees, config.gate_sigmas))
 
     # The density is that of the pixels' part in the null space, in an orthonormal basis. The form of the point then
     # has no say in it (restricted maximum likelihood).
-    in_pixels = rows[..., :3].reshape(-1, 3)
-    unseen = jnp.sum(~views.seen) * 2 * jnp.log(config.sigma_px)
-    cost = (
-        2 * (track_noise.log_determinant(ages_s, config.sigma_px, config.drift_px) - unseen) + degrees * kalman.LOG_TAU
-    )
+    cost = noise_cost + degrees * kalman.LOG_TAU
     cost -= _log_determinant_3x3(in_pixels.T @ in_pixels + config.sigma_px**2 * prior_information)
     if_refused = gates.tempered(chi_square, degrees) + log_volume - 2 * jnp.log(prior_sigmas).sum()
     cost += jnp.where(passed, _log_determinant_3x3(information), if_refused)
@@ -151,37 +162,72 @@ def _linearize(
     )
 
 
-def _triangulate(state: FilterState, cameras: list[Viewpoint], views: _Views, anchor: Viewpoint) -> Array:
-    rays = [
-        bearings_of(state, views.pixels[camera], observers.clone, views.seen[camera], camera)
-        for camera, observers in enumerate(cameras)
-    ]
-    poses = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(camera.pose for camera in cameras))
+def _views_of(state: FilterState, cameras: list[Viewpoint], pixels: Array, seen: Array) -> list[_Views]:
+    """All of camera 0's, and the first and last of any other's."""
+    count = len(state.clones.time_s)
+    ages = (state.clones.newest - jnp.arange(count)) % count
+    views = [_Views(cameras[0], pixels[0], seen[0])]
+    for camera in range(1, len(cameras)):
+        ends = jnp.stack(
+            [jnp.argmin(jnp.where(seen[camera], ages, count)), jnp.argmax(jnp.where(seen[camera], ages, -1))]
+        )
+        is_real = seen[camera].sum() > jnp.arange(MATCHES_PER_TRACK)
+        views.append(_Views(cameras[camera].at(ends), pixels[camera, ends], is_real))
+    return views
+
+
+def _triangulate(state: FilterState, views: list[_Views], anchor: Viewpoint) -> Array:
+    rays = [bearings_of(state, of.pixels, of.observers.clone, of.seen, camera) for camera, of in enumerate(views)]
+    poses, seen = jax.tree.map(lambda *parts: jnp.concatenate(parts), *((of.observers.pose, of.seen) for of in views))
     anchor_from_world = anchor.pose.rotation.T[None]
     bearings = rotate(anchor_from_world, rotate(poses.rotation, jnp.concatenate(rays)))
     baselines = rotate(anchor_from_world, anchor.pose.position[None] - poses.position)
-    return triangulate(rays[0][anchor.clone], bearings, baselines, views.seen.ravel())
+    return triangulate(rays[0][anchor.clone], bearings, baselines, seen)
 
 
 def _track_rows(
-    state: FilterState, cameras: list[Viewpoint], config: FilterConfig, point: Array, anchor: Viewpoint, views: _Views
+    state: FilterState, config: FilterConfig, point: Array, anchor: Viewpoint, camera: int, views: _Views
 ) -> tuple[Array, Array]:
     """[H_f H r] in pixels, with two rows for each view and zeros for the others; and whether every view is sound."""
     layout = state.layout
 
-    def of_view(camera: int, observer: Viewpoint, pixel: Array, seen: Array) -> tuple[Array, Array]:
+    def of_view(observer: Viewpoint, pixel: Array, seen: Array) -> tuple[Array, Array]:
         residual, of_point, of_blocks, is_ahead = pixel_rows(state, camera, point, anchor, observer, pixel)
         is_far_enough = in_camera(point, anchor.pose, observer.pose)[2] > config.min_depth_m * point[2]
         is_sound = is_ahead & is_far_enough & (jnp.abs(residual).max() < _MAX_RESIDUAL_PX)
         rows = jnp.hstack([of_point, layout.join(layout.feature_columns, **of_blocks), residual[:, None]])
         return jnp.where(seen & is_sound, rows, 0.0), is_sound | ~seen
 
-    parts = [
-        jax.vmap(partial(of_view, camera))(observers, views.pixels[camera], views.seen[camera])
-        for camera, observers in enumerate(cameras)
-    ]
-    rows, is_sound = jax.tree.map(lambda *of_cameras: jnp.concatenate(of_cameras), *parts)
+    rows, is_sound = jax.vmap(of_view)(*views)
     return rows, is_sound.all()
+
+
+def _whitened_rows(
+    state: FilterState, config: FilterConfig, point: Array, anchor: Viewpoint, views: list[_Views]
+) -> _TrackRows:
+    """Camera 0's pixels drift. Another camera's are matched to them, which leaves white noise."""
+    tracked, is_sound = _track_rows(state, config, point, anchor, 0, views[0])
+    ages_s = jnp.where(views[0].seen, state.clones.time_s[anchor.clone] - state.clones.time_s, 0.0)
+    whitening = track_noise.whitener(ages_s, config.sigma_px, config.drift_px)
+    unseen = jnp.sum(~views[0].seen) * 2 * jnp.log(config.sigma_px)
+    rows = _TrackRows(
+        whitened=(whitening @ tracked.reshape(len(ages_s), -1)).reshape(2 * len(ages_s), -1),
+        of_point_px=tracked[..., :3].reshape(-1, 3),
+        log_determinant=2 * (track_noise.log_determinant(ages_s, config.sigma_px, config.drift_px) - unseen),
+        is_sound=is_sound,
+    )
+    for camera, matches in enumerate(views[1:], start=1):
+        sigma_px = config.match_noise * config.sigma_px
+        own, is_sound = _track_rows(state, config, point, anchor, camera, matches)
+        matched = jax.vmap(match_rows)(tracked[matches.observers.clone], own)
+        matched = jnp.where(matches.seen[:, None, None], matched, 0.0).reshape(-1, matched.shape[-1])
+        rows = _TrackRows(
+            whitened=jnp.concatenate([rows.whitened, matched / sigma_px]),
+            of_point_px=jnp.concatenate([rows.of_point_px, matched[:, :3]]),
+            log_determinant=rows.log_determinant + 4 * matches.seen.sum() * jnp.log(sigma_px),
+            is_sound=rows.is_sound & is_sound,
+        )
+    return rows
 
 
 def _chi_square(state: FilterState, prior_error: Array, system: Array, of_point: Array) -> tuple[Array, Array]:

@@ -14,8 +14,10 @@ from codevio_jax.filter.updating import Features, Update
 from codevio_jax.filter.window import Viewpoint, pixel_rows, viewpoints
 from codevio_jax.geometry.rotations import small_matmul
 from codevio_jax.models.reprojection import inverse_depth_form, predict, through_extrinsics
+from codevio_jax.models.stereo import match_rows
 
 _MAX_STRIKES = 2
+_TURNS, _LEAST_MATCHES = 3, 8
 
 
 def drift_landmarks(state: FilterState, duration_s: Array, config: FilterConfig) -> FilterState:
@@ -34,38 +36,64 @@ def update_with_landmarks(update: Update, config: FilterConfig) -> Update:
         return update
     rows, is_seen = reprojection_rows(state, update.old_landmarks, config)
     update, weights = update.conditioned(rows, partial(gates.gate_groups, 2, config.gate_sigmas))
-    is_behind = update.old_landmarks & state.tracks.found[state.landmarks.track, state.clones.newest, 0] & ~is_seen[0]
-    refused = is_behind | (is_seen[0] & (weights[: 2 * config.landmarks : 2] == 0))
+    is_behind = update.old_landmarks & state.tracks.found[state.landmarks.track, state.clones.newest, 0] & ~is_seen
+    refused = is_behind | (is_seen & (weights[: 2 * config.landmarks : 2] == 0))
     state = state._replace(
         landmarks=state.landmarks._replace(strikes=jnp.where(refused, state.landmarks.strikes + 1, 0))
     )
     update = update._replace(state=tracks.forget_views(state, tracks.is_landmark(state)))
-    return update.counting(accepted=jnp.sum(is_seen[0] & ~refused), refused=refused.sum())
+    return update.counting(accepted=jnp.sum(is_seen & ~refused), refused=refused.sum())
 
 
 def reprojection_rows(state: FilterState, wanted: Array, config: FilterConfig) -> tuple[kalman.Rows, Array]:
-    """Two rows for each camera and landmark, from the newest images; and which of these pairs are real."""
-    layout = state.layout
-    newest = state.clones.newest
-    held = state.landmarks
-    anchors = viewpoints(state).at(held.anchor)
-    pixels = state.tracks.pixels[held.track, newest].swapaxes(0, 1)
-    is_seen = state.tracks.found[held.track, newest].T & wanted[None]
+    """`tracked_rows`, and after them those of another camera's matches."""
+    rows, is_seen = tracked_rows(state, wanted, config)
+    for camera in range(1, len(state.rig.cameras)):
+        more = _match_rows(state, camera, is_seen, config)
+        jacobian, residual = jnp.vstack([rows.jacobian, more.jacobian]), jnp.append(rows.residual, more.residual)
+        rows = kalman.Rows(rows.columns, jacobian, residual, rows.cost + more.cost)
+    return rows, is_seen
 
-    def of_view(camera: int, slot: Array, point: Array, anchor: Viewpoint, pixel: Array) -> tuple[Array, Array]:
+
+def tracked_rows(state: FilterState, wanted: Array, config: FilterConfig) -> tuple[kalman.Rows, Array]:
+    """Two rows for each landmark, from camera 0's newest image; and which of these pairs are real."""
+    system, is_seen = _pixel_rows(state, 0, None, wanted)
+    return _whitened(state, system, is_seen, config.sigma_px), is_seen
+
+
+def _match_rows(state: FilterState, camera: int, is_tracked: Array, config: FilterConfig) -> kalman.Rows:
+    """The landmarks take turns, since a match errs alike from one image to the next."""
+    newest = state.clones.newest
+    count = max(-(-config.landmarks // _TURNS), min(config.landmarks, _LEAST_MATCHES))
+    slots = (newest * count + jnp.arange(count)) % config.landmarks
+    first, _ = _pixel_rows(state, 0, slots, is_tracked[slots])
+    second, is_seen = _pixel_rows(state, camera, slots, is_tracked[slots])
+    return _whitened(state, jax.vmap(match_rows)(first, second), is_seen, config.match_noise * config.sigma_px)
+
+
+def _pixel_rows(state: FilterState, camera: int, slots: Array | None, wanted: Array) -> tuple[Array, Array]:
+    """[H_f H r] in a camera's newest image, for the landmarks in `slots` or for all; and which of them it saw."""
+    layout = state.layout
+    held = state.landmarks if slots is None else jax.tree.map(lambda values: values[slots], state.landmarks)
+    slots = jnp.arange(layout.landmarks.count) if slots is None else slots
+    newest = state.clones.newest
+
+    def of_view(slot: Array, point: Array, anchor: Viewpoint, pixel: Array) -> tuple[Array, Array]:
         observer = viewpoints(state, camera).at(newest)
         residual, of_point, of_blocks, is_ahead = pixel_rows(state, camera, point, anchor, observer, pixel)
         jacobian = layout.join(layout.landmark_columns, landmarks=layout.landmarks.spread(of_point, slot), **of_blocks)
-        return jnp.hstack([jacobian, residual[:, None]]), is_ahead
+        return jnp.hstack([of_point, jacobian, residual[:, None]]), is_ahead
 
-    slots = jnp.arange(config.landmarks)
     points = _harmless_unless(wanted, held.points)
-    views = [jax.vmap(partial(of_view, camera))(slots, points, anchors, seen) for camera, seen in enumerate(pixels)]
-    system, is_ahead = jax.tree.map(lambda *of_cameras: jnp.stack(of_cameras), *views)
-    is_seen &= is_ahead
-    system = jnp.where(is_seen[..., None, None], system, 0.0).reshape(-1, system.shape[-1]) / config.sigma_px
-    cost = 2 * is_seen.sum() * kalman.whitening_cost(jnp.asarray(config.sigma_px))
-    return kalman.Rows(layout.landmark_columns, system[:, :-1], system[:, -1], cost), is_seen
+    pixels = state.tracks.pixels[held.track, newest][:, camera]
+    system, is_ahead = jax.vmap(of_view)(slots, points, viewpoints(state).at(held.anchor), pixels)
+    return system, state.tracks.found[held.track, newest][:, camera] & wanted & is_ahead
+
+
+def _whitened(state: FilterState, system: Array, is_seen: Array, sigma_px: float) -> kalman.Rows:
+    system = jnp.where(is_seen[:, None, None], system[..., 3:], 0.0).reshape(2 * len(system), -1) / sigma_px
+    cost = 2 * is_seen.sum() * kalman.whitening_cost(jnp.asarray(sigma_px))
+    return kalman.Rows(state.layout.landmark_columns, system[:, :-1], system[:, -1], cost)
 
 
 def drop_unsound(landmarks: Landmarks, config: FilterConfig) -> Landmarks:

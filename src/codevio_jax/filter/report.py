@@ -93,6 +93,8 @@ class StepReport(NamedTuple):
     """Their slots in the track table."""
     optics_px: Float[AnyArray, "3"] | None = None
     """How far a stabiliser had shifted this image along x and y, and how far focusing had changed its focal length."""
+    stereo_points: WorldPoints | None = None
+    """With two cameras and depth: what a kept pair shows by itself, for each slot of the track table."""
 
 
 def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> StepReport:

@@ -17,6 +17,7 @@ from codevio_jax.geometry.lenses import AnyArray
 from codevio_jax.models.imu import FirstEstimates, Navigation
 from codevio_jax.models.reprojection import Pose
 from codevio_jax.models.rig import Rig
+from codevio_jax.models.stereo import lens_mixing
 
 _NONE = np.zeros(0)
 _FIRST_NOISE_FACTOR = 2.5  # From above: the first updates decide the most, and too low a noise refuses their tracks.
@@ -174,6 +175,7 @@ def starting_state(
         code_width=code_size + 1,
     )
     sigmas = _calibration_sigmas(layout, config) + xp.pad(own_sigmas, (layout.own.start, layout.size - layout.own.stop))
+    prior = _stereo_prior(rig, layout, sigmas, config) if rig.other_cameras else xp.diag(sigmas**2)
     return FilterState(
         time_s=np.zeros(()),
         navigation=navigation,
@@ -183,7 +185,7 @@ def starting_state(
         tracks=_no_tracks(config.tracks, config.clones, cameras),
         landmarks=_no_landmarks(config.landmarks),
         codes=_no_codes(codes, config.tracks, layout.codes.width),
-        covariance=xp.diag(sigmas**2) + xp.pad(covariance, (0, layout.size - len(covariance))),
+        covariance=prior + xp.pad(covariance, (0, layout.size - len(covariance))),
         noise_factor=xp.asarray(xp.minimum(_FIRST_NOISE_FACTOR, config.max_noise_factor), dtype=float),
         own_states=own_states,
         optics=_first_optics(config.clones, xp.asarray(navigation.velocity)),
@@ -268,3 +270,22 @@ def _calibration_sigmas(layout: Layout, config: FilterConfig) -> AnyArray:
     ]
     sigmas = sum(sigma * np.isin(states, places) for places, sigma in priors)
     return config.online_calibration * sigmas + fast_band.GAIN_SIGMA * (states == at.FAST_GAIN)
+
+
+def _stereo_prior(rig: Rig, layout: Layout, sigmas: AnyArray, config: FilterConfig) -> AnyArray:
+    """A stereo calibration knows the cameras far better against each other than against the IMU.
+
+    So the second camera has the first one's errors, as if rigidly joined to it, and small ones of its own.
+    """
+    xp = sigmas.__array_namespace__()
+    first, second = rig.cameras
+    baseline = xp.asarray(second.camera_in_imu - first.camera_in_imu)
+    states = np.eye(layout.size)
+    first_turn, first_shift, turn, shift = states[layout.extrinsics.all].reshape(4, 3, -1)
+    mixing = states + turn.T @ first_turn + shift.T @ first_shift
+    mixing[layout.lenses.all, layout.lenses.all] = lens_mixing(rig)
+    mixing = mixing + shift.T @ xp.cross(baseline[None], np.eye(3)) @ first_turn
+
+    own = config.stereo_sigma_rad * turn.sum(0) + config.baseline_sigma * xp.linalg.norm(baseline) * shift.sum(0)
+    sigmas = xp.where((turn + shift).any(0), config.online_calibration * own, sigmas)
+    return (mixing * sigmas[None] ** 2) @ mixing.T

@@ -6,9 +6,19 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from codevio_jax.filter import depth_rows, features, guessing, landmarks, noise_states, tracks, zero_velocity
+from codevio_jax.filter import (
+    depth_rows,
+    features,
+    guessing,
+    landmarks,
+    noise_states,
+    stereo_points,
+    tracks,
+    zero_velocity,
+)
 from codevio_jax.filter.codes import add_code, drop_codes_of
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Capture, Keyframe
@@ -38,6 +48,8 @@ def observe(
     state = when(capture.keep, noise_states.close_chord, state)
     state = tracks.record_tracks(state, capture.observations)
     config = _with_present_noise(state, config)
+    if state.rig.other_cameras:
+        config = _with_measured_scale(state, config)
     state = landmarks.drift_landmarks(state, imu.duration_s, config)
     landmarks_are_due = capture.keep | _landmarks_are_due(state, capture, config)
     state = follow_optics(state, config, landmarks_are_due)
@@ -47,6 +59,11 @@ def observe(
     state, outcome = joint_update(state, models, config, may_iterate=capture.keep, most_passes=most_passes)
     state = when(outcome.lacks_parallax, partial(guessing.guess_landmarks, config=config), state)
     summary = report(state, outcome.tally, outcome.marginalized)
+    if state.rig.other_cameras and state.layout.codes.count:
+        seen = partial(stereo_points.stereo_points, state, capture.observations.ids, config)
+        summary = summary._replace(
+            stereo_points=when(capture.keep, lambda _: seen(), stereo_points.no_points(config.tracks))
+        )
     return when(capture.keep, partial(_slide_window, capture), state), summary
 
 
@@ -73,6 +90,13 @@ def require_float64() -> None:
 def _with_present_noise(state: FilterState, config: FilterConfig) -> FilterConfig:
     factor: Any = state.noise_factor
     return replace(config, sigma_px=config.sigma_px * factor, drift_px=config.drift_px * factor)
+
+
+def _with_measured_scale(state: FilterState, config: FilterConfig) -> FilterConfig:
+    """The corrections of the scale rest on images that cannot see it. While the window has matches, they can."""
+    has_matches = state.tracks.found[..., 1:].any()
+    corrects: Any = jnp.logical_and(config.scale_corrections, ~has_matches)
+    return replace(config, scale_corrections=corrects)
 
 
 def _landmarks_are_due(state: FilterState, capture: Capture, config: FilterConfig) -> Array:

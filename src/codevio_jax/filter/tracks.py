@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Int
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Observations
 from codevio_jax.filter.state import FilterState
+from codevio_jax.models.stereo import MATCHES_PER_TRACK
 
 MIN_VIEWS = 3  # two would leave a single row, too few to tell a bad track
 _CROWDED_PX = 100.0  # further than this from every landmark, a candidate is as welcome as it gets
@@ -51,6 +52,15 @@ def is_landmark(state: FilterState) -> Bool[Array, " tracks"]:
     return mark(state, state.landmarks.track, state.landmarks.active)
 
 
+def view_counts(state: FilterState, match_worth: int = 1) -> Int[Array, " tracks"]:
+    """Those that an update would use, the second camera's included."""
+    table = state.tracks
+    views = table.seen.sum(1)
+    for camera in range(1, len(state.rig.cameras)):
+        views += match_worth * jnp.minimum(jnp.sum(table.seen & table.found[..., camera], axis=1), MATCHES_PER_TRACK)
+    return views
+
+
 def is_due(state: FilterState) -> Bool[Array, " tracks"]:
     """Tracks that have ended, or are about to lose their oldest observation."""
     seen = state.tracks.seen
@@ -59,7 +69,7 @@ def is_due(state: FilterState) -> Bool[Array, " tracks"]:
 
 def landmark_merit(state: FilterState, config: FilterConfig) -> Array:
     """Positive for tracks that could become landmarks: higher for long ones, far from the present landmarks."""
-    views = state.tracks.seen.sum(1)
+    views = view_counts(state, match_worth=2)  # Two pairs fix a point, so landmarks come right after a start.
     pixels = state.tracks.pixels[:, state.clones.newest, 0]
     x, y = (along[state.landmarks.track, None] - along[None] for along in pixels.T)
     nearest_px2 = jnp.min(x * x + y * y, axis=0, initial=_CROWDED_PX**2, where=state.landmarks.active[:, None])
@@ -70,7 +80,7 @@ def landmark_merit(state: FilterState, config: FilterConfig) -> Array:
 
 def select_tracks(state: FilterState, merit: Array, config: FilterConfig) -> tuple[Array, Array]:
     """The slots to triangulate, and which of them are real: due tracks, longest first, then would-be landmarks."""
-    views = state.tracks.seen.sum(1)
+    views = view_counts(state)
     ended = ~state.tracks.seen[:, state.clones.newest]  # these cannot wait for the next update
     due = is_due(state) & (views >= MIN_VIEWS)
     priority = jnp.where(due, 2.0 + views + ended * config.clones / 2, merit)
