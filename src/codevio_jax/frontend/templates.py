@@ -34,13 +34,14 @@ class Templates:
         self._averaging = np.full((_SIDE**2, 1), _SIDE**-2.0, np.float32)
         self._linear = np.zeros((slots, 2, 2), np.float32)
 
-    def take(self, image: np.ndarray, slots: np.ndarray, pixels: np.ndarray) -> None:
+    def take(self, image: np.ndarray, slots: np.ndarray, pixels: np.ndarray, warps: np.ndarray | None = None) -> None:
+        """`warps` (N, 2, 2) say how the patches are expected to look in the next image, if not as they do here."""
         if len(slots) == 0:
             return
-        self._linear[slots] = np.eye(2)
+        self._linear[slots] = np.eye(2) if warps is None else warps
         shifts = np.array([[0, 0], [0.5, 0], [0, 0.5], [-0.5, 0], [0, -0.5]])
-        warps = _warps(np.tile(self._linear[slots], (5, 1, 1)), (shifts[:, None] + pixels).reshape(-1, 2))
-        samples = self._sample(image, warps).reshape(5, len(slots), -1)
+        shifted = _warps(np.tile(np.eye(2), (5 * len(slots), 1, 1)), (shifts[:, None] + pixels).reshape(-1, 2))
+        samples = self._sample(image, shifted).reshape(5, len(slots), -1)
         length = np.linalg.norm(samples[0], axis=1, keepdims=True) + 1e-3
         patch = samples[0] / length
         gradients = ((samples[1:3] - samples[3:]) / length).swapaxes(0, 1)
@@ -51,11 +52,13 @@ class Templates:
         self._projectors[slots, _STEP] = np.linalg.inv(normal).astype(np.float32) @ jacobian
         self._projectors[slots, _CORRELATION] = patch
 
-    def align(self, image: np.ndarray, slots: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def align(
+        self, image: np.ndarray, slots: np.ndarray, pixels: np.ndarray, steps: int = _STEPS
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Where the patches lie, sought from `pixels`, and their normalised correlation there."""
         warps = _warps(self._linear[slots], pixels)
         projectors = self._projectors[slots]
-        for _ in range(_STEPS):
+        for _ in range(steps):
             patches = self._sample(image, warps)
             projected = (projectors @ patches[..., None])[..., 0] / (lengths(patches)[:, None] + 1e-3)
             warps -= warps[..., :2] @ projected[:, _STEP].reshape(-1, 2, 3)

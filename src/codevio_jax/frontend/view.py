@@ -1,6 +1,7 @@
 """What the front end gives for each image."""
 
 from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class View:
     """For how long the camera has seemed not to move."""
     is_repeat: bool = False
     """The picture is an older one again, and these are that one's tracks."""
+    second: "View | None" = None
+    """Those of the tracks that were matched in the second camera's image, in the same slots."""
 
     @classmethod
     def empty(cls, time_s: float, slots: int) -> "View":
@@ -34,6 +37,13 @@ class View:
     @property
     def track_count(self) -> int:
         return int(np.sum(self.ids >= 0))
+
+    @property
+    def second_pixels(self) -> np.ndarray:
+        """NaN for a track without a match."""
+        if self.second is None:
+            return np.full_like(self.pixels, np.nan)
+        return np.where(self.second.ids[:, None] >= 0, self.second.pixels, np.nan)
 
     def shared_with(self, other: "View") -> np.ndarray:
         return (self.ids == other.ids) & (self.ids >= 0)
@@ -52,10 +62,21 @@ class View:
         )
 
 
+class StereoFault(NamedTuple):
+    """Why the second camera's images cannot be used."""
+
+    cause: Literal["reversed", "delayed"]
+    delay_s: float = 0.0
+    """By which the second image is taken after the first."""
+
+
 @dataclass(frozen=True, eq=False)
 class TrackedImage:
     image: Image
     view: View
+    is_pair: bool = False
+    """It came with the second camera's image, whether or not that was matched."""
+    stereo_fault: StereoFault | None = None
 
     @property
     def time_s(self) -> float:
@@ -73,3 +94,5 @@ class ImageTracks:
     pixels: np.ndarray
     picture: np.ndarray | None = None
     """The image as JPEG, if it is one by which a place is to be recognised."""
+    second_pixels: np.ndarray | None = None
+    """In the second camera; NaN for a track without a match."""

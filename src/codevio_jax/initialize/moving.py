@@ -38,16 +38,17 @@ class StartFit:
     prior_sigmas: np.ndarray
     unknowns: np.ndarray
     structure: Structure
+    prior_means: np.ndarray | float = 0.0
 
     @classmethod
     def guessed(cls, tracks: Tracks, path: Path, config: StartConfig) -> "StartFit":
-        sigmas = _prior_sigmas(len(path.origin), config)
+        sigmas = prior_sigmas(len(path.origin), config)
         unknowns = _first_guess(tracks.shape(path.rotations).ravel(), path, sigmas)
         return cls(path, sigmas, unknowns, Structure.triangulated(tracks, *path.at(unknowns)))
 
     @property
     def cost(self) -> float:
-        return self.structure.cost + float(np.sum((self.unknowns / self.prior_sigmas) ** 2))
+        return self.structure.cost + float(np.sum(((self.unknowns - self.prior_means) / self.prior_sigmas) ** 2))
 
     @cached_property
     def evidence(self) -> NormalEquations:
@@ -56,7 +57,7 @@ class StartFit:
 
     @property
     def prior(self) -> NormalEquations:
-        return _prior(self.unknowns, self.prior_sigmas)
+        return _prior(self.unknowns, self.prior_sigmas, self.prior_means)
 
     def linearized(self) -> NormalEquations:
         return (self.evidence + self.prior).damped(1e-6)
@@ -85,16 +86,31 @@ def start_moving(
     # Through a narrow lens, sideways travel passes for a bias in pairs of views. The whole window tells them apart.
     paths = [Path.of(imu, times_s, bias, calibration) for bias in (gyro_bias, np.zeros(3))]
     guess = min((StartFit.guessed(tracks, path, config) for path in paths), key=lambda fit: fit.cost)
-    fit = minimize(guess, _ITERATIONS, tolerance=_TOLERANCE).fit
-    _check(fit, max_scale_sigma)
+    fit = solved(guess)
+    _check_scale(fit, max_scale_sigma)
+    return start_of(fit, calibration.imu_from_camera, _REPLAY_INFLATION)
 
-    covariance = np.linalg.inv(fit.prior.information + fit.evidence.information / _REPLAY_INFLATION)
+
+def solved(guess: StartFit) -> StartFit:
+    """Raises `NotYet` if no motion fits both sensors."""
+    fit = minimize(guess, _ITERATIONS, tolerance=_TOLERANCE).fit
+    structure = fit.structure
+    if not np.median(np.linalg.norm(structure.residuals[structure.tracks.seen], axis=-1)) < _MAX_MEDIAN_RESIDUAL:
+        raise SpoiledWindow("the images and the IMU disagree about the motion; check the calibration")
+    if abs(fit.unknowns[TIME_OFFSET][0]) > 3.5 * _TIME_OFFSET_SIGMA:
+        raise NotYet("the offset between the clocks is not yet known; turn the camera")
+    return fit
+
+
+def start_of(fit: StartFit, imu_from_camera: np.ndarray, inflation: float) -> Start:
+    """`imu_from_camera` is that of the path's last view. The images' information is divided by `inflation`."""
+    covariance = np.linalg.inv(fit.prior.information + fit.evidence.information / inflation)
     rotations, positions = fit.path.at(fit.unknowns)
-    final_pose = pose_matrix(rotations[-1], positions[-1]) @ np.linalg.inv(calibration.imu_from_camera)
+    final_pose = pose_matrix(rotations[-1], positions[-1]) @ np.linalg.inv(imu_from_camera)
     return level(fit.unknowns, covariance[: unknown.UNKNOWNS, : unknown.UNKNOWNS], final_pose)
 
 
-def _prior_sigmas(count: int, config: StartConfig) -> np.ndarray:
+def prior_sigmas(count: int, config: StartConfig) -> np.ndarray:
     sigmas = np.full(count, np.inf)
     sigmas[unknown.VELOCITY] = _VELOCITY_SIGMA
     sigmas[unknown.GYRO_BIAS] = config.gyro_bias_sigma
@@ -105,11 +121,11 @@ def _prior_sigmas(count: int, config: StartConfig) -> np.ndarray:
     return sigmas
 
 
-def _prior(unknowns: np.ndarray, sigmas: np.ndarray) -> NormalEquations:
-    """Everything is near zero, but for gravity, whose length is known."""
+def _prior(unknowns: np.ndarray, sigmas: np.ndarray, means: np.ndarray | float = 0.0) -> NormalEquations:
+    """Besides, the length of gravity is known."""
     of_length = np.zeros((1, len(unknowns)))
     of_length[0, unknown.UP] = unknowns[unknown.UP] / GRAVITY / _GRAVITY_SIGMA
-    return NormalEquations.of_prior(unknowns, sigmas) + NormalEquations.of(of_length, np.zeros(1))
+    return NormalEquations.of_prior(unknowns - means, sigmas) + NormalEquations.of(of_length, np.zeros(1))
 
 
 def _with_true_gravity(unknowns: np.ndarray) -> np.ndarray:
@@ -149,12 +165,8 @@ def scale_sigma(fit: StartFit) -> float:
     return float(np.sqrt(of_log_scale @ np.linalg.solve(fit.linearized().information, of_log_scale)))
 
 
-def _check(fit: StartFit, max_scale_sigma: float) -> None:
+def _check_scale(fit: StartFit, max_scale_sigma: float) -> None:
     structure = fit.structure
-    if not np.median(np.linalg.norm(structure.residuals[structure.tracks.seen], axis=-1)) < _MAX_MEDIAN_RESIDUAL:
-        raise SpoiledWindow("the images and the IMU disagree about the motion; check the calibration")
-    if abs(fit.unknowns[TIME_OFFSET][0]) > 3.5 * _TIME_OFFSET_SIGMA:
-        raise NotYet("the offset between the clocks is not yet known; turn the camera")
     if not structure.parallax_rad > _MIN_PARALLAX_RAD:
         raise NotYet("the motion shows too little parallax; move the camera sideways")
     if not scale_sigma(fit) < max_scale_sigma or np.mean(structure.inverse_depths < 0) > 0.25:

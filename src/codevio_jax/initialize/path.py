@@ -1,6 +1,6 @@
 """The camera's path over a short window, as the preintegrated IMU gives it for any value of the unknowns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,8 @@ class Path:
     positions: np.ndarray
     jacobian: np.ndarray
     """(K, 6, unknowns): a turn put before the rotation, and a shift."""
+    mean_force: np.ndarray
+    """Without any acceleration, it is the reaction to gravity."""
 
     @classmethod
     def of(cls, imu: ImuHistory, times_s: np.ndarray, gyro_bias: np.ndarray, calibration: Calibration) -> "Path":
@@ -91,7 +93,13 @@ class Path:
         jacobian = np.concatenate([jacobian, *nuisances], axis=-1)
         origin = np.zeros(jacobian.shape[-1])
         origin[unknown.GYRO_BIAS] = gyro_bias
-        return cls(origin, rotations, pushed + levers, jacobian)
+        return cls(origin, rotations, pushed + levers, jacobian, steps.velocities()[-1] / window.elapsed_s[-1])
+
+    def beside(self, other: "Path") -> "Path":
+        """With the views of the rig's other camera after its own. Both hang on the same unknowns."""
+        pairs = (self.rotations, other.rotations), (self.positions, other.positions), (self.jacobian, other.jacobian)
+        rotations, positions, jacobian = map(np.concatenate, pairs)
+        return replace(self, rotations=rotations, positions=positions, jacobian=jacobian)
 
     def at(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         change = self.jacobian @ (unknowns - self.origin)

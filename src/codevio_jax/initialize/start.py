@@ -30,6 +30,8 @@ class StartConfig:
     """After trying for this long, the bound is loosened, to `patient_scale_sigma` in as long again."""
     max_time_offset_s: float = 0.16
     """How far from the calibration's the offset between the clocks is sought. 0 turns the search off."""
+    stereo_window_s: float = 0.29
+    """With two cameras, a moving start is solved over this long."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from codevio_jax.calibration import Calibration
 from codevio_jax.filter import StepReport
 from codevio_jax.filter import layout as at
 from codevio_jax.frontend.recent import RecentImages
@@ -15,6 +16,7 @@ from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 from codevio_jax.initialize.clock import Clock
 from codevio_jax.initialize.moving import start_moving
 from codevio_jax.initialize.start import NotYet, SpoiledWindow, Start, StartConfig
+from codevio_jax.initialize.stereo import MIN_PAIRS, start_stereo
 from codevio_jax.initialize.still import start_still
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
@@ -74,6 +76,9 @@ class Starter:
         if len(window := self._resting_window(now)) > 1:
             return Replay(self._start_still(window).ending_at(ending_at), window)
         window = self._window(now, self._config.window_max_s)
+        if pairs := self._stereo_window(window):
+            with suppress(NotYet):  # The longer window of one camera also finds a time offset, and names what is wrong.
+                return Replay(self._start_stereo(pairs).ending_at(ending_at), pairs)
         length_s = now.time_s - window[0].time_s if window else 0.0
         if length_s < self._config.window_min_s or now.time_s - self._tried_s < max(_RETRY_S, _RETRY_SHARE * length_s):
             raise NotYet
@@ -98,9 +103,12 @@ class Starter:
         # A state that was reached in motion with the wrong offset is itself wrong.
         was_moving = np.linalg.norm(first.navigation.velocity) > _RESTING_M_S
         if was_moving and not self._lacks_readings(window[0].time_s, window[-1].time_s):
+            if pairs := self._stereo_window(window, whole=True):
+                with suppress(NotYet):
+                    return Replay(self._start_stereo(pairs).ending_at(ending_at), pairs)
             with suppress(NotYet):
                 return Replay(self._start_moving(window).ending_at(ending_at), window)
-        return Replay(_former_state(first, later_s), window)
+        return Replay(former_state(first, later_s), window)
 
     def forget_before(self, time_s: float) -> None:
         """What made the filter diverge must not spoil the next start."""
@@ -114,7 +122,18 @@ class Starter:
     def _resting_window(self, now: TrackedImage) -> list[TrackedImage]:
         if not allows_start(now.view, self._imu, now.time_s + self._clock.offset_s, self._config.rest_s):
             return []
-        return self._window(now, min(now.view.resting_s + 1e-6, _LONGEST_REST_S))
+        window = self._window(now, min(now.view.resting_s + 1e-6, _LONGEST_REST_S))
+        # The first image becomes a keyframe, and at rest only its partner can show its depth.
+        return window[next((index for index, image in enumerate(window) if image.view.second), 0) :]
+
+    def _stereo_window(self, window: Sequence[TrackedImage], *, whole: bool = False) -> Sequence[TrackedImage]:
+        """Its shortest end that has pairs enough and begins with one, or its longest. Empty if there is none."""
+        if not window or window[-1].view.second is None:
+            return []
+        pairs = [index for index, image in enumerate(window) if image.view.second]
+        latest_s = window[-1].time_s - self._config.stereo_window_s
+        firsts = [index for index in pairs[: 1 - MIN_PAIRS] if window[index].time_s <= latest_s]
+        return window[firsts[0 if whole else -1] :] if firsts else []
 
     def _window(self, now: TrackedImage, length_s: float) -> list[TrackedImage]:
         covered_s = self._imu.first_s - self._clock.offset_s - 1e-3
@@ -132,11 +151,19 @@ class Starter:
         except np.linalg.LinAlgError:
             raise NotYet("the tracks do not determine the motion") from None
 
+    def _start_stereo(self, window: Sequence[TrackedImage]) -> Start:
+        views = [image.view for image in window if image.view.second]
+        try:
+            return self._with_fitting_gain(partial(start_stereo, views, self._imu, self._calibration_at(views[-1])))
+        except np.linalg.LinAlgError:
+            raise NotYet("the tracks do not determine the motion") from None
+
+    def _calibration_at(self, view: View) -> Calibration:
+        return replace(self._clock.calibration, imu_noise=self._noise.for_start(view.time_s + self._clock.offset_s))
+
     def _solve_moving(self, views: Sequence[View]) -> Start:
         config = self._config
-        calibration = replace(
-            self._clock.calibration, imu_noise=self._noise.for_start(views[-1].time_s + self._clock.offset_s)
-        )
+        calibration = self._calibration_at(views[-1])
         pairs = Pairs.of(views, calibration.imu_from_camera)
         if len(pairs) < 2:
             raise NotYet("the camera has moved too little, or too few corners can be tracked")
@@ -154,7 +181,7 @@ class Starter:
         return start if abs(start.gravity_error) < 1.5 * self._config.accel_bias_sigma else solve(self._config)
 
 
-def _former_state(report: StepReport, later_s: float) -> Start:
+def former_state(report: StepReport, later_s: float = 0.0) -> Start:
     """A former state as a start, for an image that turned out to be `later_s` later."""
     old = report.navigation
     speed = float(np.linalg.norm(old.velocity))

@@ -21,6 +21,16 @@ class Exposure(NamedTuple):
     reads_columns: bool = False
 
 
+class StereoRig(NamedTuple):
+    """As the filter has it."""
+
+    first: Camera
+    second: Camera
+    first_from_second: np.ndarray
+    ignored: np.ndarray | None
+    """The second camera's mask."""
+
+
 class DepthCamera:
     """Has the image's proportions, nearly square pixels, and a global shutter."""
 
@@ -37,16 +47,22 @@ class DepthCamera:
         self._cell_rays = np.stack([*np.meshgrid(x, y), np.ones((len(y), len(x)))], axis=-1)
         self._blur_px = 0.3 * lens.intrinsics[0] / focal[0]
         """Against aliasing: a box as wide as one of these pixels has this sigma."""
-        usable = np.full((lens.height, lens.width), 255, np.uint8)
-        if ignored is not None:
-            usable[cv2.resize(ignored.astype(np.float32), usable.shape[::-1], interpolation=cv2.INTER_AREA) > 0] = 0
-        sources = self.sources(Exposure(lens, np.zeros(3)))
-        self.sees = cv2.remap(usable, sources, None, cv2.INTER_LINEAR) > 64  # type: ignore[call-overload]
-        self.sees &= _at_pixels(_is_in_field(lens, self._cell_rays)) > 0.999
+        self.sees = _seen(lens, ignored, self._cell_rays, self.sources(Exposure(lens, np.zeros(3))))
 
     def sources(self, exposure: Exposure) -> np.ndarray:
         """(height, width, 2): where each of these pixels lies in the image."""
         return _at_pixels(self._cell_sources(exposure))
+
+    def in_second_camera(self, exposure: Exposure, rig: StereoRig) -> tuple[np.ndarray, np.ndarray]:
+        """As `sources` and `sees`, for this camera moved to the second one's place without being turned.
+
+        The exposure's lens follows the filter's only roughly. The rig's own first lens keeps that out of the parallax.
+        """
+        rays = rig.first.unproject(self._cell_sources(exposure))
+        rays = np.where(np.isfinite(rays), rays, self._cell_rays) @ rig.first_from_second[:3, :3]
+        rays = rays / np.maximum(rays[..., 2:], 1e-3)
+        sources = _at_pixels(rig.second.project(rays).clip(-1e4, 1e4))
+        return sources, self.sees & _seen(rig.second, rig.ignored, rays, sources)
 
     def as_seen_through(self, lens: Camera, exposure: Exposure) -> np.ndarray:
         """(height, width, 2): where each of these pixels lands if the image is undistorted by `lens` alone."""
@@ -80,6 +96,14 @@ class DepthCamera:
         to_image = np.diag([*np.divide(1, self.size), 1]) @ [[fx, 0, cx + 0.5], [0, fy, cy + 0.5], [0, 0, 1]]
         moved = to_image @ other_from_this[:3]
         return np.column_stack([moved[:, :3] @ np.linalg.inv(to_image), moved[:, 3]]).astype(np.float32)
+
+
+def _seen(lens: Camera, ignored: np.ndarray | None, cell_rays: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    usable = np.full((lens.height, lens.width), 255, np.uint8)
+    if ignored is not None:
+        usable[cv2.resize(ignored.astype(np.float32), usable.shape[::-1], interpolation=cv2.INTER_AREA) > 0] = 0
+    is_usable = cv2.remap(usable, sources, None, cv2.INTER_LINEAR) > 64  # type: ignore[call-overload]
+    return is_usable & (_at_pixels(_is_in_field(lens, cell_rays)) > 0.999)
 
 
 def _at_pixels(at_cells: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from codevio_jax.estimator.sparse_points import SeenPoints
 from codevio_jax.keyframes import neighbours
 from codevio_jax.keyframes.depth_camera import Exposure
 from codevio_jax.keyframes.neighbours import Neighbour
+from codevio_jax.keyframes.occlusion import where_confirmed
 from codevio_jax.keyframes.pictures import Picture
 from codevio_jax.keyframes.upright import UprightView
 from codevio_jax.runtime.compiled_network import CompiledNetwork, Decoded, PreparedImage
@@ -98,7 +99,13 @@ class MapMaker:
         zero_code, updated = self._decode(prediction, estimate)
         return _depth_map(prediction, estimate, zero_code=zero_code, updated=updated, best=updated)
 
-    def refined(self, prediction: Prediction, estimate: CodeEstimate, candidates: Sequence[Neighbour]) -> DepthMap:
+    def refined(
+        self,
+        prediction: Prediction,
+        estimate: CodeEstimate,
+        candidates: Sequence[Neighbour],
+        partner: Neighbour | None = None,
+    ) -> DepthMap:
         """Nothing of this goes back into the filter."""
         given = prediction.given
         zero_code, updated = self._decode(prediction, estimate)
@@ -111,8 +118,10 @@ class MapMaker:
             )
             prior = LogDepthMap((updated.mean + again.mean) / 2, (updated.sigma + again.sigma) / 2)
         depth_m = float(np.exp(np.median(prior.mean[::8, ::8])))
-        chosen = neighbours.choose(given.picture, candidates, depth_m)
+        chosen = neighbours.choose(given.picture, candidates, depth_m, partner)
         best = self._sweep.refine(prior, neighbours.views_of(given.picture, chosen))
+        if partner and sum(neighbour is partner for neighbour in chosen) > len(chosen) / 2:
+            best = where_confirmed(best, prior, given.picture, partner)
         return _depth_map(prediction, estimate, zero_code=zero_code, updated=updated, best=best)
 
     def _decode(self, prediction: Prediction, estimate: CodeEstimate) -> tuple[LogDepthMap, LogDepthMap]:

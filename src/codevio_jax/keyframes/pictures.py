@@ -9,7 +9,7 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.depth.matching import TEXTURE_UNIT, TEXTURE_ZERO, UNSEEN
-from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
+from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure, StereoRig
 from codevio_jax.sensors.images import Image
 
 _ENLARGEMENT = 3
@@ -32,6 +32,10 @@ class Picture:
     def grey(self) -> np.ndarray:
         return self.depth_camera.undistort(self.image.grey, self.depth_camera.sources(self.exposure))
 
+    @property
+    def sees(self) -> np.ndarray:
+        return self.depth_camera.sees
+
     @cached_property
     def colour(self) -> np.ndarray | None:
         """The hues of the small colour image, on the detail of the grey one."""
@@ -51,11 +55,31 @@ class Picture:
 
     @cached_property
     def coarse_texture(self) -> np.ndarray:
-        return _texture(self.half_grey, self.depth_camera.sees[::2, ::2])
+        return _texture(self.half_grey, self.sees[::2, ::2])
 
     @cached_property
     def fine_texture(self) -> np.ndarray:
-        return _texture(self.grey, self.depth_camera.sees)
+        return _texture(self.grey, self.sees)
+
+
+@dataclass(frozen=True, eq=False)
+class SecondPicture(Picture):
+    """The image's partner, in a depth camera that stands at the second camera and looks the way of the first."""
+
+    rig: StereoRig
+
+    @cached_property
+    def grey(self) -> np.ndarray:
+        assert self.image.second is not None
+        return self.depth_camera.undistort(self.image.second, self._sources_and_sees[0])
+
+    @property
+    def sees(self) -> np.ndarray:
+        return self._sources_and_sees[1]
+
+    @cached_property
+    def _sources_and_sees(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.depth_camera.in_second_camera(self.exposure, self.rig)
 
 
 def enlarged(textures: Sequence[np.ndarray]) -> np.ndarray:

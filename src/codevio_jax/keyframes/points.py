@@ -30,8 +30,9 @@ def network_view(calibration: Calibration, depth_camera: DepthCamera) -> Network
 class CompiledPoints:
     """Its calls return at once, with a function that waits for the points."""
 
-    def __init__(self, view: NetworkView, sizes: FilterConfig, device: jax.Device) -> None:
-        self._no_news = PointNews(no_points(sizes.features_per_update), no_points(sizes.landmarks), np.zeros(3))
+    def __init__(self, view: NetworkView, sizes: FilterConfig, device: jax.Device, *, is_stereo: bool = False) -> None:
+        stereo = no_points(sizes.tracks) if is_stereo else None
+        self._no_news = PointNews(no_points(sizes.features_per_update), no_points(sizes.landmarks), np.zeros(3), stereo)
         self._no_shot = Shot(np.eye(3, 4), view.stated.lens, np.zeros(3), np.int32(0), np.zeros(sizes.tracks, np.int32))
         memory = sparse_points.empty_memory(sizes.landmarks)
         example = self._no_news, self._no_shot, False

@@ -21,9 +21,9 @@ from codevio_jax.filter import layout as at
 from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.keyframes.config import DepthConfig
-from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure
+from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure, StereoRig
 from codevio_jax.keyframes.maps import CodeEstimate, MapMaker, NetworkInput, Prediction, predict
-from codevio_jax.keyframes.neighbours import Neighbour
+from codevio_jax.keyframes.neighbours import Neighbour, partner_of
 from codevio_jax.keyframes.pictures import Picture
 from codevio_jax.keyframes.points import CompiledPoints, network_view
 from codevio_jax.keyframes.upright import upright_turns
@@ -74,7 +74,9 @@ class KeyframeWindow:
         lens = calibration.camera
         self._depth_camera = DepthCamera(lens, calibration.mask)
         self.view = network_view(calibration, self._depth_camera)
-        self._points = CompiledPoints(self.view, sizes, filter_device)  # The network's may lack float64.
+        is_stereo = calibration.second_camera is not None
+        # On the filter's device, since the network's may lack float64.
+        self._points = CompiledPoints(self.view, sizes, filter_device, is_stereo=is_stereo)
         self._network = CompiledNetwork(self.network, sizes.tracks, config.jacobian, device)
         blank = Image(stamp_ns=0, time_s=0.0, stamp_sigma_s=0.0, grey=np.zeros((lens.height, lens.width), np.uint8))
         example = Picture(blank, Exposure(lens, np.zeros(3)), self._depth_camera)
@@ -156,7 +158,7 @@ class KeyframeWindow:
 
     def _exposure(self, report: StepReport) -> Exposure:
         with suppress(InputError):  # A filter that is about to be given up may hold what is no lens.
-            refined = replace(self._lens, intrinsics=tuple(report.rig.lens[at.INTRINSICS]))
+            refined = replace(self._lens, intrinsics=tuple(report.rig.intrinsics))
             if self._depth_camera.difference_px(self._lens, refined) > _LENS_STEP_PX:
                 self._lens = refined
         turn = report.rig.lens[at.READOUT] * np.asarray(report.turn_rate)
@@ -190,11 +192,25 @@ class KeyframeWindow:
         self._closed_s = keyframe.given.picture.image.time_s
         if maps := self._maps:
             candidates = [*keyframe.earlier, *_neighbours(self._kept, keyframe, report)]
+            partner = self._partner(keyframe.given.picture, report)
             estimate = self._code_estimate(keyframe.given, report)
             if self.is_paused:
                 self._leaving.put(lambda: maps.as_updated(keyframe.prediction(), estimate))
             else:
-                self._leaving.put(lambda: maps.refined(keyframe.prediction(), estimate, candidates))
+                self._leaving.put(lambda: maps.refined(keyframe.prediction(), estimate, candidates, partner))
+
+    def _partner(self, picture: Picture, report: StepReport) -> Neighbour | None:
+        stated = self._stated.second_camera
+        if stated is None or picture.image.second is None:
+            return None
+        first, second = report.rig.cameras
+        try:
+            lenses = first.lens_like(self._stated.camera), second.lens_like(stated.camera)
+        except InputError:  # A filter that is about to be given up may hold what is no lens.
+            return None
+        return partner_of(
+            picture, StereoRig(*lenses, np.linalg.solve(first.extrinsics, second.extrinsics), stated.mask)
+        )
 
     def _code_estimate(self, given: NetworkInput, report: StepReport) -> CodeEstimate:
         is_its_code = report.codes.active & (report.codes.clone == given.clone)

@@ -39,6 +39,8 @@ class Config:
     """Close loops while running, and keep a map of the places. The filter's own poses stay as they are."""
     map: str = ""
     """The folder of an earlier run that kept such a map. The rig is sought in it, and then follows it."""
+    stereo: bool = False
+    """Use a recording's second camera. Without it, `Odometry` compiles for two only when the first pair comes."""
 
     def __post_init__(self) -> None:
         for name, value in _numbers(self):

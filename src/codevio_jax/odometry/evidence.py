@@ -48,6 +48,10 @@ _TRANSFORM = Kind(
     "transform",
     "The camera-to-IMU transform does not fit: the filter had to turn it by {size:.1f} degrees. Calibrate again.",
 )
+_STEREO_TRANSFORM = Kind(
+    "transform",
+    "The transform between the two cameras does not fit: the filter had to change {remark}. Calibrate them again.",
+)
 _BIAS = Kind(
     "imu-bias",
     "The filter could follow the images only with an accelerometer bias of {size:.1f} m/s^2. Check the "
@@ -69,6 +73,7 @@ _MAX_FOCAL_SHARE, _MAX_PINHOLE_SHARE = 0.035, 0.08  # for fx and fy together, an
 _MAX_DISTORTION = 0.06
 _MAX_MILD_LENS_CHANGE = 0.03  # Leaving out a consumer lens's distortion costs 1 to 2 %; undistorting twice, 10.
 _MAX_TURN_RAD = np.radians(4.0)
+_MAX_STEREO_TURN_RAD, _MAX_BASELINE_CHANGE = np.radians(1.0), 0.04
 _MAX_ACCEL_BIAS = 0.8  # m / s^2
 _CLOCK_SETTLING_S, _LEAST_DRIFT_S = 4.0, 0.008
 
@@ -122,6 +127,7 @@ class Evidence:
         if report.update.accepted or report.update.refused:
             self._weigh_innovations(now, report)
             self._weigh_calibration(time_s, report)
+            self._weigh_second_camera(time_s, report)
             self._weigh_clock(time_s, float(report.rig.time_offset_s))
 
     def _record(self, time_s: float, report: StepReport) -> _Record:
@@ -175,7 +181,7 @@ class Evidence:
 
     def _weigh_calibration(self, time_s: float, report: StepReport) -> None:
         stated = np.array(self._stated.camera.intrinsics)
-        change = np.abs(report.rig.lens[at.INTRINSICS] - stated)
+        change = np.abs(report.rig.intrinsics - stated)
         shares = change[at.PINHOLE] / stated[0]
         distortion = change[at.REFINED_DISTORTION].max()
         excess = max(shares[:2].min() / _MAX_FOCAL_SHARE, distortion / _MAX_DISTORTION)
@@ -193,10 +199,21 @@ class Evidence:
         if (bias := float(np.linalg.norm(report.navigation.accel_bias))) > _MAX_ACCEL_BIAS:
             self._log.note(_BIAS, time_s, time_s, repaired=False, size=bias)
 
+    def _weigh_second_camera(self, time_s: float, report: StepReport) -> None:
+        first, *others = report.rig.cameras
+        if others and (second := self._stated.second_camera):
+            stated = np.linalg.solve(self._stated.imu_from_camera, second.imu_from_camera)
+            found = np.linalg.solve(first.extrinsics, others[0].extrinsics)
+            turn_rad = np.linalg.norm(small_angles(found[:3, :3] @ stated[:3, :3].T))
+            change = np.linalg.norm(found[:3, 3] - stated[:3, 3]) / np.linalg.norm(stated[:3, 3])
+            if turn_rad > _MAX_STEREO_TURN_RAD or change > _MAX_BASELINE_CHANGE:
+                remark = f"the baseline by {change:.0%} and the angle by {np.degrees(turn_rad):.1f} degrees"
+                self._log.note(_STEREO_TRANSFORM, self._first_s, time_s, repaired=False, remark=remark)
+
     def _lens_change(self, report: StepReport) -> float:
         """How far the filter has moved the image's points, as a share of their distance from its centre."""
         camera = self._stated.camera
-        moved = lenses.project(camera.model, report.rig.lens[at.INTRINSICS], self._rays) - self._pixels
+        moved = lenses.project(camera.model, report.rig.intrinsics, self._rays) - self._pixels
         radii = np.linalg.norm(self._pixels - camera.intrinsics[2:4], axis=1)
         return float(np.sqrt(np.nansum(moved**2) / np.sum(radii**2)))
 

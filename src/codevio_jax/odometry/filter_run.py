@@ -55,6 +55,7 @@ class FilterRun:
         self._for_tape: list[TapedStep] = []
         self.recent_steps: deque[Step] = deque()
         """As far back as a rewind reaches."""
+        self.has_used_matches = False
         machinery.own_readings.rewind(self._reached_s)
         if machinery.keyframes:
             machinery.keyframes.clear()
@@ -71,6 +72,7 @@ class FilterRun:
             machinery.state, progress = machinery.filter(machinery.state, (inputs, keyframe))
         self._reached_s = tracked.time_s + offset_s
         self._restart = NO_RESTART
+        self.has_used_matches |= tracked.view.second is not None
         return partial(self._end_step, tracked, inputs, progress)
 
     def accept(self, step: Step, *, gives_pose: bool) -> None:
@@ -94,7 +96,7 @@ class FilterRun:
         return Inputs(
             time_s=view.time_s,
             imu=imu_cells(machinery.imu, machinery.noise, self._reached_s, end_s, config),
-            capture=capture_of(view, offset_s, tracked.image.stamp_sigma_s, still),
+            capture=capture_of(view, offset_s, tracked.image.stamp_sigma_s, still, len(machinery.setup.rig.cameras)),
             restart=self._restart,
             readings=machinery.own_readings.take(self._reached_s, end_s),
         )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from codevio_jax.calibration import Calibration, Camera
+from codevio_jax.calibration import Calibration, Camera, SecondCamera
 from codevio_jax.estimator.clock import INSIDE, cell_edges_s
 from codevio_jax.estimator.sequence import ImuCells, Parameters, Setup
 from codevio_jax.filter.frame import Capture, Observations
@@ -29,13 +29,13 @@ def parameters_of(calibration: Calibration, config: Config) -> Parameters:
     )
 
 
-def setup_of(calibration: Calibration, tracked: Camera, config: Config) -> Setup:
-    """`tracked` is the camera of the images as tracked."""
+def setup_of(calibration: Calibration, tracked: Camera, config: Config, second: SecondCamera | None = None) -> Setup:
+    """`tracked` is the camera of the images as tracked. So is `second`, if one is used."""
     floor = config.min_imu_noise
     noise = believed_noise(calibration.imu_noise, floor)
     return Setup(
         filter=config.filter,
-        rig=rig_of(replace(calibration, camera=tracked)),
+        rig=rig_of(replace(calibration, camera=tracked, second_camera=second)),
         resizing=np.divide((tracked.width, tracked.height), (calibration.camera.width, calibration.camera.height)),
         bias_walks=np.array([noise.gyro_random_walk, noise.accel_random_walk], float),
         noise_floors=np.array([floor.gyro_noise, floor.accel_noise], float),
@@ -61,9 +61,10 @@ def cell_readings(imu: ImuHistory, start_s: float, duration_s: np.floating) -> n
     return imu.means(start_s + cell_edges_s(duration_s))
 
 
-def capture_of(view: View, offset_s: float, sigma_s: float, still: bool) -> Capture:
+def capture_of(view: View, offset_s: float, sigma_s: float, still: bool, cameras: int = 1) -> Capture:
+    pixels = view.pixels[:, None] if cameras == 1 else np.stack([view.pixels, view.second_pixels], axis=1)
     return Capture(
-        observations=Observations(view.ids.astype(np.int32), view.pixels[:, None]),
+        observations=Observations(view.ids.astype(np.int32), pixels),
         time_offset_s=float(offset_s),
         time_sigma_s=float(sigma_s),
         keep=view.keep,

@@ -10,10 +10,12 @@ from codevio_jax.calibration import Calibration
 from codevio_jax.findings import Finding
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import imu_rests
+from codevio_jax.frontend.stereo import StereoFrontend, second_as_tracked
 from codevio_jax.frontend.tracker import Tracker
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 from codevio_jax.initialize.accel_axes import clear_axes_costs
 from codevio_jax.odometry.config import Config
+from codevio_jax.odometry.stereo_watch import StereoWatch
 from codevio_jax.sensors.accel_gain import shown_gain
 from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.imu_history import ImuHistory
@@ -224,10 +226,10 @@ class Inspection(NamedTuple):
     findings: list[Finding]
 
 
-def inspect_samples(calibration: Calibration, samples: Iterable[Any]) -> Inspection:
+def inspect_samples(calibration: Calibration, samples: Iterable[Any], *, stereo: bool = False) -> Inspection:
     """Judge all of a recording's IMU samples, and track its first images."""
     log = FindingLog()
-    *_, (inspector, origin_ns) = _inspecting(calibration, samples, log)
+    *_, (inspector, origin_ns) = _inspecting(calibration, samples, log, stereo=stereo)
     return Inspection(inspector.agreement, log.findings(origin_ns))
 
 
@@ -240,13 +242,17 @@ def clear_accel_axes(calibration: Calibration, samples: Iterable[Any]) -> str | 
     return choice_text(choice) if choice else None
 
 
-def _inspecting(calibration: Calibration, samples: Iterable[Any], log: FindingLog) -> Iterator[tuple[Inspector, int]]:
+def _inspecting(
+    calibration: Calibration, samples: Iterable[Any], log: FindingLog, *, stereo: bool = False
+) -> Iterator[tuple[Inspector, int]]:
     """The inspector and the stamp of its time 0: after each image that is tracked, and at the end."""
     config = Config()
     stream = ImuStream(log)
     imu = stream.history
     tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend, calibration.mask)
-    calibration = replace(calibration, camera=tracker.camera)
+    second = second_as_tracked(calibration.second_camera, config.frontend) if stereo else None
+    calibration = replace(calibration, camera=tracker.camera, second_camera=second)
+    frontend, watch = StereoFrontend(calibration, config.frontend) if second else None, StereoWatch(log)
     noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
     recent = RecentImages(_WINDOW_S)
     inspector = Inspector(imu, noise, recent, log, config.start.max_time_offset_s)
@@ -256,7 +262,7 @@ def _inspecting(calibration: Calibration, samples: Iterable[Any], log: FindingLo
     for time_ns, *content in samples:
         origin_ns = time_ns if origin_ns is None else origin_ns
         time_s = (time_ns - origin_ns) / 1e9
-        if len(content) == 2:
+        if not callable(content[0]):
             stream.add(time_s, *content)
         elif count < _MAX_CHECKED_IMAGES and imu.last_s > -np.inf and (picture := content[0]()) is not None:
             count += 1
@@ -266,6 +272,9 @@ def _inspecting(calibration: Calibration, samples: Iterable[Any], log: FindingLo
             may_rest = image.is_same and imu_rests(imu, time_s + calibration.time_offset_s)
             view = tracker.track(time_s, grey, np.eye(3), is_same=image.is_same, may_rest=may_rest)
             recent.add(TrackedImage(image, view))
+            if frontend:
+                pair = TrackedImage(replace(image, second=content[1]() if len(content) == 2 else None), view)
+                watch.see(frontend.add(pair, is_starting=False), time_s + calibration.time_offset_s)
             found_s = inspector.agreement and inspector.agreement.time_offset_s
             inspector.see(view, replace(calibration, time_offset_s=found_s) if found_s else calibration)
             yield inspector, origin_ns

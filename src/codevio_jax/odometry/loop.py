@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
-from codevio_jax.calibration import Calibration
+from codevio_jax.calibration import Calibration, require_stereo
 from codevio_jax.estimates import DepthMap, Estimate
 from codevio_jax.filter import StepReport
 from codevio_jax.filter.layout import OF_ACCEL
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import imu_rests
+from codevio_jax.frontend.stereo import StereoFrontend, second_as_tracked
 from codevio_jax.frontend.tracker import Tracker, turn_by_gyro
 from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.initialize.clock import Clock
 from codevio_jax.initialize.start import NotYet
-from codevio_jax.initialize.starter import REWIND_S, Replay, Starter
+from codevio_jax.initialize.starter import REWIND_S, Replay, Starter, former_state
 from codevio_jax.odometry import divergence
 from codevio_jax.odometry.config import Config
 from codevio_jax.odometry.evidence import Evidence
@@ -24,6 +25,7 @@ from codevio_jax.odometry.filter_run import FilterRun, PendingStep, Step
 from codevio_jax.odometry.inspection import Inspector
 from codevio_jax.odometry.machinery import Extensions, Machinery, Tape
 from codevio_jax.odometry.publisher import Publisher
+from codevio_jax.odometry.stereo_watch import StereoWatch
 from codevio_jax.runtime.schedule import Way
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sensors.images import Image
@@ -73,6 +75,7 @@ class TrackingHint(NamedTuple):
 
     gyro_bias: np.ndarray
     offset_s: float
+    is_starting: bool
 
 
 class ImageLoop:
@@ -89,9 +92,14 @@ class ImageLoop:
         loop_closer = _loop_closer(config)  # first, so that a bad map is refused before anything compiles
         self.tracker = Tracker(calibration.camera, config.filter.tracks, config.frontend, calibration.mask)
         noise = NoiseEstimate(imu, calibration.imu_noise, floor=config.min_imu_noise)
-        as_tracked = replace(calibration, camera=self.tracker.camera)
+        if config.stereo:
+            require_stereo(calibration)
+        second = second_as_tracked(calibration.second_camera, config.frontend)
+        self._as_tracked = as_tracked = replace(calibration, camera=self.tracker.camera, second_camera=second)
+        self._stereo = StereoFrontend(as_tracked, config.frontend) if config.stereo else None
+        self._stereo_watch = StereoWatch(log) if config.stereo else None
         self.clock = Clock(as_tracked, config.start.max_time_offset_s)
-        self.publisher = Publisher(calibration, as_tracked.camera, noise.least, log)
+        self.publisher = Publisher(calibration, as_tracked, noise.least, log)
         self.publisher.loop_closer = loop_closer
         self._imu = imu
         self._log = log
@@ -100,7 +108,8 @@ class ImageLoop:
         self._recent = RecentImages(max(config.start.window_max_s, REWIND_S))
         self._starter = Starter(imu, noise, self._recent, self.clock, config.start)
         self._inspector = Inspector(imu, noise, self._recent, log, config.start.max_time_offset_s)
-        self.machinery = Machinery(calibration, as_tracked.camera, config, extensions, noise, imu, stopwatch, tape)
+        in_use = as_tracked if config.stereo else replace(as_tracked, second_camera=None)
+        self.machinery = Machinery(calibration, in_use, config, extensions, noise, imu, stopwatch, tape)
         self._followed_s = np.full(2, self.clock.offset_s)
         self._mode: Waiting | Tracking | Lost = Waiting()
         self._gyro_bias = np.zeros(3)
@@ -113,13 +122,24 @@ class ImageLoop:
         self._last_tracked_s = image.time_s
         turn = turn_by_gyro(self._imu, last_s, image.time_s, hint.offset_s, hint.gyro_bias, self._imu_from_camera)
         may_rest = image.is_same and imu_rests(self._imu, image.time_s + hint.offset_s)
-        return lambda: TrackedImage(
-            image, self.tracker.track(image.time_s, image.grey, turn, is_same=image.is_same, may_rest=may_rest)
-        )
+        if image.second is not None and self._stereo is None:
+            self._stereo = StereoFrontend(self._as_tracked, self.machinery.config.frontend)
+        stereo = self._stereo
+
+        def work() -> TrackedImage:
+            view = self.tracker.track(image.time_s, image.grey, turn, is_same=image.is_same, may_rest=may_rest)
+            tracked = TrackedImage(image, view)
+            return stereo.add(tracked, is_starting=hint.is_starting) if stereo else tracked
+
+        return work
 
     def estimate(self, now: TrackedImage) -> Way:
         """All the other stages."""
         self._remember(now)
+        is_first_pair = now.is_pair and self._stereo_watch is None
+        if is_first_pair:
+            self._take_up_second_camera()
+        has_new_fault = self._stereo_watch and self._stereo_watch.see(now, now.time_s + self.clock.offset_s)
 
         start_kind = ""
         match self._mode:
@@ -129,6 +149,9 @@ class ImageLoop:
                 except NotYet as reason:
                     return self._wait(now, str(reason))
                 start_kind = "from rest" if now.view.resting_s else "in motion"
+            case Tracking() as tracking if is_first_pair:
+                last = tracking.run.recent_steps[-1]
+                tracking, pending = self._replay(Replay(former_state(last.report), [last.tracked, now]))
             case Tracking() as tracking:
                 tracking, pending = self._rewind_if_clock_is_off(now, tracking) or self._begin_step(now, tracking)
 
@@ -136,6 +159,8 @@ class ImageLoop:
 
         step = pending()
         symptoms, fault = divergence.examine(tracking.symptoms, step.time_s, step.report, self.clock.is_settled)
+        if has_new_fault and tracking.run.has_used_matches:
+            fault = "the second camera has misled it"
         if fault:
             return self._give_up(step, fault, was_starting=bool(start_kind))
         self._mode = replace(tracking, symptoms=symptoms)
@@ -145,7 +170,7 @@ class ImageLoop:
         return self.publisher.tracked(step, self._take_depth_maps(), start_kind)
 
     def hint(self) -> TrackingHint:
-        return TrackingHint(self._gyro_bias, self.clock.offset_s)
+        return TrackingHint(self._gyro_bias, self.clock.offset_s, is_starting=not isinstance(self._mode, Tracking))
 
     def needs_imu_until_s(self, image: Image) -> float:
         return image.time_s + max(self.clock.offset_s, *self._followed_s)
@@ -173,6 +198,10 @@ class ImageLoop:
             self._inspector.see(now.view, replace(self.clock.calibration, time_offset_s=float(self._followed_s[0])))
         if not known and self._inspector.agreement:
             self.publisher.compared_rotations(self._inspector.agreement)
+
+    def _take_up_second_camera(self) -> None:
+        self._stereo_watch = StereoWatch(self._log)
+        self.machinery.build_for(self._as_tracked)
 
     def _start(self, now: TrackedImage) -> tuple[Tracking, PendingStep]:
         with self._stopwatch.time("start"):

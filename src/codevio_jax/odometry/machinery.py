@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from codevio_jax.calibration import Calibration, Camera
+from codevio_jax.calibration import Calibration
 from codevio_jax.depth import Network
 from codevio_jax.estimator import measurements
 from codevio_jax.estimator.clock import CELLS
@@ -61,7 +61,7 @@ class Machinery:
     def __init__(
         self,
         calibration: Calibration,
-        tracked: Camera,
+        as_tracked: Calibration,
         config: Config,
         extensions: Extensions,
         noise: NoiseEstimate,
@@ -76,27 +76,35 @@ class Machinery:
         self.tape = tape
         if tape:
             tape.machinery = self
-        self.keyframes: KeyframeWindow | None = None
-        if config.depth.enabled:
-            from codevio_jax.keyframes import window  # only now, since it brings in the network
-
-            device = find_device(config.depth.device or config.device)
-            as_tracked = replace(calibration, camera=tracked)
-            self.keyframes = window.KeyframeWindow(
-                as_tracked,
-                config.depth,
-                config.filter,
-                extensions.network,
-                device,
-                find_device(config.device),
-                gives_maps=tape is None,
-            )
+        self._calibration = calibration
+        self._network = extensions.network
         with jax.enable_x64():
-            sensors = jax.device_get(measurements.checked(extensions.measurements))
-        self.own_readings = OwnReadings(sensors, memory_s=max(config.start.window_max_s, REWIND_S) + 1)
+            self._sensors = jax.device_get(measurements.checked(extensions.measurements))
+        self.own_readings = OwnReadings(self._sensors, memory_s=max(config.start.window_max_s, REWIND_S) + 1)
         self.params = parameters_of(calibration, config)
-        self.setup = replace(setup_of(calibration, tracked, config), measurements=sensors)
+        self.build_for(as_tracked)
+
+    def build_for(self, as_tracked: Calibration) -> None:
+        """For one camera or two, as it has. What a run of the filter had in its window is lost."""
+        config = self.config
+        self.keyframes = self._keyframe_window(as_tracked) if config.depth.enabled else None
+        setup = setup_of(self._calibration, as_tracked.camera, config, as_tracked.second_camera)
+        self.setup = replace(setup, measurements=self._sensors)
         self.filter, self.state = self._compile()
+
+    def _keyframe_window(self, as_tracked: Calibration) -> "KeyframeWindow":
+        from codevio_jax.keyframes import window  # only now, since it brings in the network
+
+        config = self.config
+        return window.KeyframeWindow(
+            as_tracked,
+            config.depth,
+            config.filter,
+            self._network,
+            find_device(config.depth.device or config.device),
+            find_device(config.device),
+            gives_maps=self.tape is None,
+        )
 
     def _compile(self) -> tuple[PackedProgram, Odometer]:
         """Also gives a state of the right shapes. Every run begins by a restart, so its values do not matter."""
@@ -107,7 +115,8 @@ class Machinery:
             )
         state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         cells = ImuCells(np.zeros(()), np.zeros((CELLS, 6)), *np.zeros((3, 6)))
-        capture = capture_of(View.empty(0.0, self.config.filter.tracks), offset_s=0.0, sigma_s=0.0, still=False)
+        view = View.empty(0.0, self.config.filter.tracks)
+        capture = capture_of(view, offset_s=0.0, sigma_s=0.0, still=False, cameras=len(self.setup.rig.cameras))
         inputs = Inputs(0.0, cells, capture, NO_RESTART, self.own_readings.take(0.0, 0.0))
         example = inputs, self.keyframes.no_keyframe if self.keyframes else None
         name = None if self.setup.measurements else "filter"

@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
-from codevio_jax.calibration import Calibration, Camera, SecondCamera
+from codevio_jax.calibration import Calibration, Camera, SecondCamera, require_stereo
 from codevio_jax.depth import Network
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap, Estimate, Event, Status
@@ -65,7 +65,7 @@ class Odometry:
         if config.live_map and not config.depth.enabled:
             raise InputError("The setting live_map needs depth maps, but depth.enabled is off.")
         self._camera = calibration.camera
-        self._second_camera = calibration.second_camera
+        self._stated = calibration
         extensions = Extensions(network, measurements or {})
         core = LiveCore if config.live else Core
         self._core = core(_checked_calibration(calibration), config, extensions, _recorder, _tape)
@@ -237,9 +237,10 @@ class Odometry:
 
     def _second_in_grey(self, image: ArrayLike) -> np.ndarray:
         """A copy, since the caller may write its next image into the same memory."""
-        if self._second_camera is None:
+        if (second := self._stated.second_camera) is None:
             raise InputError("A second image was given, but the calibration has no second_camera.")
-        image = _checked_image(image, self._second_camera.camera, "second image")
+        require_stereo(self._stated)
+        image = _checked_image(image, second.camera, "second image")
         return cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) if image.ndim == 3 else image.copy()
 
     def _warn_once(self, message: str) -> None:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from codevio_jax.calibration import Calibration, Camera, ImuNoise
+from codevio_jax.calibration import Calibration, ImuNoise
 from codevio_jax.estimates import DepthMap, Estimate, Event, Status, _Inertial
 from codevio_jax.filter import layout as at
 from codevio_jax.geometry.host_rotations import pose_matrix
-from codevio_jax.models.rig import Rig
+from codevio_jax.models.rig import Rig, refined_second_camera
 from codevio_jax.odometry.filter_run import Step
 from codevio_jax.sensors.images import Image
 from codevio_jax.sensors.log import FindingLog, Kind
@@ -36,7 +36,7 @@ _MIN_REST_BREAK_S = 0.3  # a shorter break does not end a stand-still
 
 
 class Publisher:
-    def __init__(self, calibration: Calibration, tracked_camera: Camera, least: ImuNoise, log: FindingLog) -> None:
+    def __init__(self, calibration: Calibration, as_tracked: Calibration, least: ImuNoise, log: FindingLog) -> None:
         """The steps' loudness is counted in the `least` noise."""
         self.status = Status.INITIALIZING
         self.events: deque[Event] = deque(maxlen=_MAX_EVENTS)
@@ -50,7 +50,7 @@ class Publisher:
         self._log = log
         self._least_noise = np.array([least.gyro_noise, least.accel_noise])
         self._calibration = calibration
-        self._tracked_camera = tracked_camera
+        self._as_tracked = as_tracked
         self._waiting_reason = ""
         self._corrected_s = -np.inf
         self._still_s = -np.inf
@@ -169,12 +169,13 @@ class Publisher:
 
     def _refined_calibration(self, rig: Rig) -> Calibration:
         stated = self._calibration
-        as_tracked = replace(self._tracked_camera, intrinsics=tuple(rig.lens[at.INTRINSICS].tolist()))
+        as_tracked = replace(self._as_tracked.camera, intrinsics=tuple(rig.intrinsics.tolist()))
         return replace(
             stated,
             camera=as_tracked.resized(stated.camera.width, stated.camera.height),
             imu_from_camera=pose_matrix(rig.imu_from_camera, rig.camera_in_imu),
             time_offset_s=float(rig.time_offset_s),
+            second_camera=refined_second_camera(stated.second_camera, rig, self._as_tracked.second_camera),
         )
 
     def _send(self, estimate: Estimate, time_s: float) -> list[Estimate]:

@@ -69,7 +69,10 @@ def summary_fields(summary: RunSummary, history: History, mesh: Mesh | None, sco
 
 
 def calibration_fields(calibration: Calibration) -> dict[str, Any]:
-    return {key: value for key, value in asdict(calibration).items() if key != "mask"}
+    fields = {key: value for key, value in asdict(calibration).items() if key not in ("mask", "second_camera")}
+    if second := calibration.second_camera:
+        fields["second_camera"] = {"camera": asdict(second.camera), "imu_from_camera": second.imu_from_camera}
+    return fields
 
 
 def _refined_fields(summary: RunSummary, scores: Scores | None) -> dict[str, Any]:

@@ -22,7 +22,7 @@ class Image:
     colour: np.ndarray | None = None
     """RGB at half that size, if it was given so."""
     second: np.ndarray | None = None
-    """The second camera's image of the same instant: grey, and at the size at which it was given."""
+    """The second camera's grey image of the same instant. The front end shrinks it, or drops it if not needed."""
 
     def imu_time_ns(self, offset_s: float) -> int:
         return self.stamp_ns + round(offset_s * 1e9)

@@ -39,11 +39,15 @@ class Logbook:
         self.estimates: list[Estimate] = []
         self.depths: list[CoarseDepth] = []
         self._pictured_s = -np.inf
+        self._has_stereo_fault = False
         self._optics_px: dict[float, np.ndarray] = {}
 
     def add_image(self, tracked: TrackedImage) -> None:
         view = tracked.view
         image = tracked.image
+        if tracked.stereo_fault and not self._has_stereo_fault:  # The earlier matches had it too.
+            self._has_stereo_fault = True
+            self.images = [replace(earlier, second_pixels=None) for earlier in self.images]
         has_paused = not self.images or view.time_s - self.images[-1].time_s >= LONGEST_PAUSE_S
         if view.is_repeat or not (view.keep or has_paused):
             return
@@ -55,7 +59,8 @@ class Logbook:
             picture = _compressed(image.grey)
         real = view.ids >= 0
         pixels = view.pixels[real].astype(np.float32)
-        self.images.append(ImageTracks(view.time_s, image.stamp_sigma_s, view.ids[real], pixels, picture))
+        second = view.second_pixels[real].astype(np.float32) if view.second else None
+        self.images.append(ImageTracks(view.time_s, image.stamp_sigma_s, view.ids[real], pixels, picture, second))
 
     def add_estimate(self, estimate: Estimate) -> None:
         self.depths += map(_coarse, estimate.depth_maps)

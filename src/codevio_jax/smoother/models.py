@@ -1,6 +1,7 @@
 """The filter's models of the IMU, the extrinsics and the lens, over all nodes and observations at once."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,10 +14,12 @@ from codevio_jax.filter import layout as at
 from codevio_jax.geometry.host_rotations import exp
 from codevio_jax.models.imu import FirstEstimates, integrate
 from codevio_jax.models.reprojection import Pose, camera_pose, imu_at_image, reproject, through_extrinsics
-from codevio_jax.models.rig import Rig
+from codevio_jax.models.rig import Rig, RigCamera
+from codevio_jax.models.stereo import first_from_second_pixels
 from codevio_jax.smoother.problem import MOTION, AnchoredPoints, Nodes, Observations, Unknowns
 
 _NODE_BATCH, _OBSERVATION_BATCH = 64, 4096  # fixed, so that any recording uses the same compiled programs
+_MATCH_BATCH = 512
 
 Result = TypeVar("Result")
 
@@ -73,7 +76,31 @@ def reprojections(unknowns: Unknowns, poses: Cameras, points: AnchoredPoints, se
         Pose._make(part[nodes] for part in cameras) for nodes in (points.anchors[seen.points], seen.nodes)
     )
     rows = (unknowns.points[seen.points], anchors, observers, seen.pixels)
-    return _in_batches(_reprojections, _OBSERVATION_BATCH, unknowns.sensors.rig, rows)
+    sensors = unknowns.sensors
+    if not sensors.rig.other_cameras:
+        return _in_batches(_reprojections, _OBSERVATION_BATCH, sensors.rig, rows)
+    found = _in_batches(_reprojections, _OBSERVATION_BATCH, replace(sensors.rig, other_cameras=()), rows)
+    found = found._replace(of_lens=np.pad(found.of_lens, ((0, 0), (0, 0), (0, len(sensors.rig.lens) + 6))))
+    if seen.is_second is not None and len(matches := np.flatnonzero(seen.is_second)):
+        pose = sensors.first_from_second
+        second = replace(sensors.rig.cameras[1], imu_from_camera=pose[:3, :3], camera_in_imu=pose[:3, 3])
+        own = _in_batches(_matches, _MATCH_BATCH, second, jax.tree.map(lambda values: values[matches], rows))
+        mapping = np.eye(2) if seen.to_first_pixels is None else seen.to_first_pixels
+        found.errors[matches] = (mapping @ own.errors[..., None])[..., 0]
+        found.of_camera[matches] = mapping @ own.of_camera
+        found.of_point[matches] = mapping @ own.of_point
+        found.of_lens[matches] = mapping @ own.of_lens
+        found.is_ahead[matches] = own.is_ahead
+    return found
+
+
+def in_first_pixels(unknowns: Unknowns, poses: Cameras, points: AnchoredPoints, seen: Observations) -> Observations:
+    """With `to_first_pixels`. It is found once and then held, so that the cost has the gradient of its rows."""
+    if seen.is_second is None or len(matches := np.flatnonzero(seen.is_second)) == 0:
+        return seen
+    of_point = reprojections(unknowns, poses, points, seen._replace(to_first_pixels=None)).of_point
+    pairs = of_point[matches - 1], of_point[matches]
+    return seen._replace(to_first_pixels=np.asarray(_in_batches(_mappings, _MATCH_BATCH, (), pairs)))
 
 
 def _motion(gyro_gain: Array, start: Navigation, imu: ImuInterval) -> Motions:
@@ -105,11 +132,22 @@ def _reprojection(rig: Rig, point: Array, anchor: Pose, observer: Pose, seen: Ar
     return Reprojections(pixel.value - seen, pixel.of_observer, pixel.of_point, found.of_lens, found.is_ahead)
 
 
+def _match(second: RigCamera, point: Array, anchor: Pose, first: Pose, seen: Array) -> Reprojections:
+    """`second` is mounted on the first camera, and the Jacobian is for that one's pose."""
+    observer = camera_pose(second, first)
+    found: Any = reproject(second, point, anchor, observer, seen)
+    pixel = found.pixel
+    of_camera, of_mounting = through_extrinsics(pixel.of_observer, first.rotation, observer.position - first.position)
+    of_rig = jnp.hstack([jnp.zeros_like(found.of_lens), found.of_lens, of_mounting])
+    return Reprojections._make([pixel.value - seen, of_camera, pixel.of_point, of_rig, found.is_ahead])
+
+
 def _batched(function: Callable[..., Result]) -> Callable[[Any, Any], Result]:
     return jax.jit(lambda shared, rows: jax.vmap(lambda row: function(shared, *row))(rows))
 
 
 _motions, _cameras, _reprojections = _batched(_motion), _batched(_camera), _batched(_reprojection)
+_matches, _mappings = _batched(_match), _batched(lambda _, *pair: first_from_second_pixels(*pair))
 
 
 def _in_batches(function: Callable[[Any, Any], Result], size: int, shared: Any, rows: Any) -> Result:

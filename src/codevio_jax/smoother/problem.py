@@ -9,7 +9,7 @@ from scipy import sparse
 
 from codevio_jax.filter import ImuInterval, Navigation
 from codevio_jax.filter import layout as at
-from codevio_jax.geometry.host_rotations import exp, small_angles
+from codevio_jax.geometry.host_rotations import exp, pose_matrix, small_angles
 from codevio_jax.models import track_noise
 from codevio_jax.models.rig import Rig
 
@@ -20,8 +20,10 @@ WOBBLE_TURN, WOBBLE_SHIFT = slice(16, 19), slice(19, 22)
 EXTRINSIC_ROTATION, EXTRINSIC_POSITION, EXTRINSICS = slice(0, 3), slice(3, 6), slice(0, 6)
 TIME_OFFSET, CLOCK_DRIFT, ACCEL_SCALE, GYRO_GAIN, IMU_GAINS = 6, 7, 8, slice(9, 18), slice(8, 18)
 LENS = slice(18, None)
+"""With a second camera, its lens follows the first's, and then its turn and shift in the first camera's axes."""
 # The tracks' `drift_px` over their `sigma_px`, whose common size is fitted. Real tracks are likeliest at this or more.
 _DRIFT_PER_SIGMA = 6.0
+_MATCH_NOISE = 2.5  # of a stereo match, in innovations of a track. As in the filter, it is twice their scatter.
 
 
 class Nodes(NamedTuple):
@@ -49,6 +51,10 @@ class Observations(NamedTuple):
     pixels: np.ndarray
     groups: np.ndarray
     """0 for the tracker's, and otherwise the number of a loop. Each group has a noise of its own."""
+    is_second: np.ndarray | None = None
+    """With two cameras, which are the second's. Each follows the first camera's at its node."""
+    to_first_pixels: np.ndarray | None = None
+    """(matches, 2, 2): takes the errors of those to the first camera's pixels, in which a match's noise is."""
 
     @property
     def is_first(self) -> np.ndarray:
@@ -75,9 +81,15 @@ class Sensors:
 
     @property
     def size(self) -> int:
-        return LENS.start + len(self.rig.lens)
+        return LENS.start + len(self.rig.lens) + (len(self.rig.lens) + 6 if self.rig.other_cameras else 0)
+
+    @property
+    def first_from_second(self) -> np.ndarray:
+        first, second = self.rig.cameras
+        return np.linalg.solve(first.extrinsics, second.extrinsics)
 
     def moved(self, step: np.ndarray) -> "Sensors":
+        of_lens, of_second = np.split(step[LENS], [len(self.rig.lens)])
         rig = replace(
             self.rig,
             imu_from_camera=exp(step[EXTRINSIC_ROTATION]) @ self.rig.imu_from_camera,
@@ -85,8 +97,17 @@ class Sensors:
             time_offset_s=self.rig.time_offset_s + step[TIME_OFFSET],
             clock_drift=self.rig.clock_drift + step[CLOCK_DRIFT],
             gyro_gain=self.rig.gyro_gain + step[GYRO_GAIN].reshape(3, 3),
-            lens=self.rig.lens + step[LENS],
+            lens=self.rig.lens + of_lens,
         )
+        if rig.other_cameras:
+            first, second = rig.cameras
+            of_lens, turn, shift = np.split(of_second, [-6, -3])
+            old = self.first_from_second
+            pose = first.extrinsics @ pose_matrix(exp(turn) @ old[:3, :3], old[:3, 3] + shift)
+            second = replace(
+                second, imu_from_camera=pose[:3, :3], camera_in_imu=pose[:3, 3], lens=second.lens + of_lens
+            )
+            rig = rig.with_cameras(first, second)
         return Sensors(rig, self.accel_scale + step[ACCEL_SCALE])
 
     def beyond(self, other: "Sensors") -> np.ndarray:
@@ -100,6 +121,10 @@ class Sensors:
             (rig.gyro_gain - other.rig.gyro_gain).ravel(),
             rig.lens - other.rig.lens,
         ]
+        if rig.other_cameras:
+            new, old = self.first_from_second, other.first_from_second
+            of_lens = rig.cameras[1].lens - other.rig.cameras[1].lens
+            differences += [of_lens, small_angles(new[:3, :3] @ old[:3, :3].T), new[:3, 3] - old[:3, 3]]
         return np.concatenate(differences)
 
 
@@ -144,13 +169,16 @@ class Problem:
         """(n, n): from the observations' residuals to innovations, which are independent and of one size.
 
         They are still in pixels, since the median one counts its own residual once. A loop's matches do not drift.
+        A stereo match has the error of the first camera's pixel, and a white one of its own.
         """
         seen = self.observations
         times_s = self.nodes.times_s[seen.nodes]
-        lengths = np.bincount(seen.points)
+        is_second = np.zeros(len(times_s), bool) if seen.is_second is None else seen.is_second
+        of_first, matches = np.flatnonzero(~is_second), np.flatnonzero(is_second)
+        lengths = np.bincount(seen.points[of_first])
         entries = []
         for length in np.unique(lengths):
-            views = seen.firsts[lengths == length, None] + np.arange(length)
+            views = of_first[of_first.searchsorted(seen.firsts[lengths == length, None]) + np.arange(length)]
             ages_s = (times_s[views] - times_s[views[:, :1]]) * (seen.groups[views] == 0)
             rows, columns = np.tril_indices(length)
             values = track_noise.whitener(ages_s, 1.0, _DRIFT_PER_SIGMA)[:, rows, columns]
@@ -158,4 +186,5 @@ class Problem:
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         is_tracked = seen.groups[rows] == 0
         values[is_tracked] /= np.median(values[is_tracked & (rows == columns)])
-        return sparse.csr_array((values, (rows, columns)))
+        values = np.append(values, np.repeat([1.0, -1.0], len(matches)) / _MATCH_NOISE)
+        return sparse.csr_array((values, (np.r_[rows, matches, matches], np.r_[columns, matches, matches - 1])))

@@ -12,11 +12,12 @@ from codevio_jax.calibration import GRAVITY, Calibration, Camera, ImuNoise
 from codevio_jax.errors import EstimatorError
 from codevio_jax.filter import Navigation
 from codevio_jax.filter import layout as at
+from codevio_jax.frontend.stereo import second_as_tracked
 from codevio_jax.geometry.host_rotations import exp, pose_matrix
-from codevio_jax.models.rig import rig_of
+from codevio_jax.models.rig import refined_second_camera, rig_of
 from codevio_jax.odometry import Config
 from codevio_jax.places.place import StoredPlace
-from codevio_jax.smoother import models
+from codevio_jax.smoother import models, stereo
 from codevio_jax.smoother import problem as of
 from codevio_jax.smoother.first_guess import FULL_DETAIL_S, SPACING_S, FirstGuess, first_guess, intervals_between
 from codevio_jax.smoother.inertial import Noise, imu_residuals
@@ -135,13 +136,13 @@ def refine(book: Logbook, config: Config, progress: Callable[[int, int], None]) 
     return Refinement(
         scene=scene,
         config=config,
-        calibration=_calibration(book, guess, solution),
+        calibration=_calibration(book, guess, solution, config),
         loops_ns=[(int(times_ns[loop.old]), int(times_ns[loop.new])) for loop in loops],
         breaks=_breaks(problem.nodes.parts, loops),
         spacing_s=guess.spacing_s,
         track_sigma_px=float(solution.sigmas_px[0]),
         guess=guess,
-        scale_error=float(np.hypot(fit.error, fit.sigma)) if fit else np.inf,
+        scale_error=_scale_error(problem, solution, fit, config),
         position_sigma_m=solution.position_sigma_m,
         places=revisits.stored_places(scene),
     )
@@ -177,6 +178,8 @@ def _solve_odometry(
 ) -> tuple[Problem, Solution, ScaleFit | None]:
     """Gauss-Newton stays near a gross error of scale, and takes it for noise. The linear fit gets it out."""
     problem, unknowns = _odometry_problem(book, guess, config)
+    if stereo.measures_scale(problem):
+        return problem, solve(problem, unknowns, Noise(), _ODOMETRY_ITERATIONS, on_iteration), None
     fit = fit_scale(problem.nodes, unknowns.navigation, unknowns.sensors)
     for _ in range(_SCALE_ROUNDS):
         if fit and _is_gross(fit):
@@ -190,18 +193,28 @@ def _solve_odometry(
     return problem, solution, fit
 
 
+def _scale_error(problem: Problem, solution: Solution, fit: ScaleFit | None, config: Config) -> float:
+    if stereo.measures_scale(problem):
+        return stereo.baseline_error(problem, solution.unknowns.sensors, config.filter)
+    return float(np.hypot(fit.error, fit.sigma)) if fit else np.inf
+
+
 def _is_gross(fit: ScaleFit) -> bool:
     return fit.error > max(_GROSS_SCALE_ERROR, _GROSS_SCALE_SIGMAS * fit.sigma)
 
 
 def _odometry_problem(book: Logbook, guess: FirstGuess, config: Config) -> tuple[Problem, Unknowns]:
+    has_matches = any(image and image.second_pixels is not None for image in guess.images)
+    is_stereo = has_matches and book.estimates[-1].calibration.second_camera is not None
+
     def sensors(calibration: Calibration) -> Sensors:
         as_tracked = replace(calibration, camera=calibration.camera.resized(*book.tracked_size), time_offset_s=0.0)
-        return Sensors(rig_of(as_tracked), accel_scale=0.0)
+        second = second_as_tracked(calibration.second_camera, config.frontend) if is_stereo else None
+        return Sensors(rig_of(replace(as_tracked, second_camera=second)), accel_scale=0.0)
 
     filtered = replace(sensors(book.estimates[-1].calibration), accel_scale=float(guess.navigation.accel_scale[0]))
     prior = sensors(book.stated)
-    prior_whitener = np.diag(1 / _prior_sigmas(prior, guess, config))
+    prior_whitener = stereo.prior_whitener(prior, _prior_sigmas(prior, guess, config), config.filter, HELD_SIGMA)
     return problem_of(guess.nodes, guess.images, guess.navigation, filtered, prior, prior_whitener, config.filter)
 
 
@@ -209,7 +222,7 @@ def _prior_sigmas(prior: Sensors, guess: FirstGuess, config: Config) -> np.ndarr
     """The filter's, widened except for the times."""
     settings = config.filter
     sigmas = np.zeros(prior.size)
-    lens = sigmas[of.LENS]
+    lens = sigmas[of.LENS][: len(prior.rig.lens)]
     lens[at.PINHOLE] = settings.pinhole_sigma_px
     lens[at.REFINED_DISTORTION] = settings.distortion_sigma
     sigmas[of.EXTRINSIC_ROTATION] = settings.extrinsic_sigma_rad
@@ -242,6 +255,8 @@ def _with_matches(problem: Problem, loops: list[Loop], camera: Camera) -> Proble
         points=len(problem.points.anchors) + np.arange(sum(counts)).repeat(2),
         pixels=camera.project(np.concatenate([loop.bearings() for loop in loops])),
         groups=np.repeat(np.arange(1, len(loops) + 1), 2 * np.array(counts)),
+        is_second=None if problem.observations.is_second is None else np.zeros(nodes.size, bool),
+        to_first_pixels=None if problem.observations.to_first_pixels is None else np.zeros((0, 2, 2)),
     )
     points = AnchoredPoints(nodes[:, 0], inverse_depths, prior_weights=1 / (_MATCH_DEPTH_SIGMA * inverse_depths))
     observations, points = jax.tree.map(
@@ -261,12 +276,13 @@ def _breaks(parts: np.ndarray, loops: list[Loop]) -> int:
     return len(set(labels.tolist())) - 1
 
 
-def _calibration(book: Logbook, guess: FirstGuess, solution: Solution) -> Calibration:
+def _calibration(book: Logbook, guess: FirstGuess, solution: Solution, config: Config) -> Calibration:
     """The time offset is that at the end."""
     rig = solution.unknowns.sensors.rig
     stated = book.stated
+    second = stated.second_camera
     nodes = guess.nodes
-    as_tracked = replace(stated.camera.resized(*book.tracked_size), intrinsics=tuple(rig.lens[at.INTRINSICS]))
+    as_tracked = replace(stated.camera.resized(*book.tracked_size), intrinsics=tuple(rig.intrinsics))
     white = np.median(np.sqrt(np.mean(nodes.intervals.white.reshape(-1, 2, 3) ** 2, axis=-1)), axis=0)
     gyro_noise, accel_noise = (white * (solution.noise.gyro_factor, solution.noise.accel_factor)).tolist()
     offset_s = guess.clock.at(nodes.times_s[-1]) + rig.time_offset_s + rig.clock_drift * nodes.from_middle_s[-1]
@@ -279,4 +295,5 @@ def _calibration(book: Logbook, guess: FirstGuess, solution: Solution) -> Calibr
             ImuNoise(*nodes.intervals.noise[0, :4].tolist()), gyro_noise=gyro_noise, accel_noise=accel_noise
         ),
         readout_s=float(rig.lens[at.READOUT]),
+        second_camera=refined_second_camera(second, rig, second_as_tracked(second, config.frontend)),
     )

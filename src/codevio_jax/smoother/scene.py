@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from codevio_jax.calibration import Camera
-from codevio_jax.filter import layout as at
 from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.smoother.logbook import Logbook
 from codevio_jax.smoother.models import Cameras
@@ -30,12 +29,12 @@ class Scene:
     @cached_property
     def camera(self) -> Camera:
         as_tracked = self.book.stated.camera.resized(*self.book.tracked_size)
-        return replace(as_tracked, intrinsics=tuple(self.unknowns.sensors.rig.lens[at.INTRINSICS]))
+        return replace(as_tracked, intrinsics=tuple(self.unknowns.sensors.rig.intrinsics))
 
     def tracked_points(self, node: int) -> np.ndarray:
         """(N, 3) in its camera: those that it saw, and that were triangulated."""
         order, bounds = self._by_node
-        seen = self.problem.observations.points[order[bounds[node] : bounds[node + 1]]]
+        seen = np.unique(self.problem.observations.points[order[bounds[node] : bounds[node + 1]]])
         seen = seen[(self.unknowns.points[seen, 2] > 0) & (self.problem.points.prior_weights[seen] == 0)]
         points = self.unknowns.points[seen]
         in_anchor = np.column_stack([points[:, :2], np.ones(len(seen))]) / points[:, 2:]

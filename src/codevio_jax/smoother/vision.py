@@ -9,7 +9,7 @@ from scipy import sparse
 from codevio_jax.optimize import Cauchy, NormalEquations
 from codevio_jax.optimize.sparse import SparseEquations, SparseSchur
 from codevio_jax.smoother import models
-from codevio_jax.smoother.problem import Problem, Unknowns
+from codevio_jax.smoother.problem import Observations, Problem, Unknowns
 
 # Corners differ in how well they hold, so each track's innovations are Student's t: it has a sigma of its own, for
 # which the common one counts as this many residuals. One jump within a track is set aside by a loss of its own.
@@ -45,11 +45,11 @@ class Vision:
         found = models.reprojections(unknowns, cameras, problem.points, problem.observations)
         innovations_px = problem.track_whitener @ np.where(found.is_ahead[:, None], found.errors, np.nan)
         if sigmas_px is None:
-            sigmas_px = _fitted_sigmas_px(innovations_px, problem.observations.groups)
+            sigmas_px = _fitted_sigmas_px(innovations_px, problem.observations)
         return cls(problem, unknowns, cameras, found, innovations_px, sigmas_px)
 
     def with_fitted_noise(self) -> "Vision":
-        return replace(self, sigmas_px=_fitted_sigmas_px(self.innovations_px, self.problem.observations.groups))
+        return replace(self, sigmas_px=_fitted_sigmas_px(self.innovations_px, self.problem.observations))
 
     @property
     def cost(self) -> float:
@@ -147,8 +147,10 @@ def _lengths_px(innovations_px: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.linalg.norm(innovations_px, axis=1), nan=_BEHIND_PX)
 
 
-def _fitted_sigmas_px(innovations_px: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """For each group, from its median. A loop that fits badly so pulls little."""
+def _fitted_sigmas_px(innovations_px: np.ndarray, seen: Observations) -> np.ndarray:
+    """For each group, from its median in the first camera. A loop that fits badly so pulls little."""
+    of_first = slice(None) if seen.is_second is None else ~seen.is_second
+    innovations_px, groups = innovations_px[of_first], seen.groups[of_first]
     order = np.argsort(groups, kind="stable")
     by_group = np.split(_lengths_px(innovations_px)[order], np.cumsum(np.bincount(groups))[:-1])
     sigmas = np.array([np.median(lengths) for lengths in by_group]) / _MEDIAN_LENGTH
