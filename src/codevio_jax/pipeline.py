@@ -16,7 +16,7 @@ from codevio_jax.errors import EstimatorError
 from codevio_jax.estimates import Estimate
 from codevio_jax.findings import Finding, finding_lines, weighed
 from codevio_jax.odometry import Config, Odometry
-from codevio_jax.recordings import ImageSample, ImuSample, Recording, check_recording
+from codevio_jax.recordings import ImagePair, ImageSample, ImuSample, Recording, check_recording
 from codevio_jax.recordings.recording import first_image_on_imu_clock_ns, streams_of
 from codevio_jax.results import RunOutcome, RunSummary, RunWriter
 from codevio_jax.results.refined import Refined
@@ -28,6 +28,9 @@ logger = logging.getLogger(__name__)
 
 _IMAGES_AHEAD, _MAX_SAMPLES_AHEAD = 4, 5000
 _MAX_WARNINGS = 100
+
+Sample = ImuSample | ImageSample | ImagePair
+_Images = tuple[np.ndarray | None, np.ndarray | None]
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Job:
 def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
     with collected_warnings() as warnings:
         warnings += job.warnings
-        check_recording(job.recording, job.start_s, job.end_s)
+        check_recording(job.recording, job.start_s, job.end_s, stereo=job.config.stereo)
         total = job.recording.image_count(job.start_s, job.end_s)
         frames = 0
         stopwatch = Stopwatch()
@@ -57,7 +60,7 @@ def run(job: Job, writer: RunWriter) -> tuple[RunSummary, RunOutcome]:
         first_image_ns = streams_of(job.recording).first_image_ns
         odometry = Odometry(job.recording.calibration, config, first_image_ns=first_image_ns, _recorder=job.logbook)
         start_s = time.perf_counter()
-        samples = job.recording.samples(job.start_s, job.end_s, colour=config.depth.enabled)
+        samples = samples_for(config, job.recording, job.start_s, job.end_s)
         for estimates in estimates_by_image(odometry, samples, stopwatch):
             with stopwatch.time("writing"):
                 _take(estimates, writer, job.logbook)
@@ -127,33 +130,38 @@ def run_findings(
     return weighed([*read, *odometry.findings])
 
 
-def estimates_by_image(
-    odometry: Odometry, samples: Iterable[ImuSample | ImageSample], stopwatch: Stopwatch
-) -> Iterator[list[Estimate]]:
+def samples_for(config: Config, recording: Recording, start_s: float | None, end_s: float | None) -> Iterator[Sample]:
+    read = recording.stereo_samples if config.stereo else recording.samples
+    return read(start_s, end_s, colour=config.depth.enabled)
+
+
+def estimates_by_image(odometry: Odometry, samples: Iterable[Sample], stopwatch: Stopwatch) -> Iterator[list[Estimate]]:
     """Push the samples, and yield once for each image."""
     for sample, loading in _loading_ahead(samples):
         if isinstance(sample, ImuSample):
             odometry.add_imu(*sample)
         elif loading is not None:
             with stopwatch.time("reading"):
-                image = loading.result()
-            yield [] if image is None else odometry.add_image(sample.time_ns, image)
+                image, second = loading.result()
+            yield [] if image is None else odometry.add_image(sample.time_ns, image, second=second)
 
 
-def _loading_ahead(
-    samples: Iterable[ImuSample | ImageSample],
-) -> Iterator[tuple[ImuSample | ImageSample, Future[np.ndarray | None] | None]]:
+def _loading_ahead(samples: Iterable[Sample]) -> Iterator[tuple[Sample, Future[_Images] | None]]:
     """The samples in their order, the next few images being decoded on another thread."""
-    queue: deque[tuple[ImuSample | ImageSample, Future[np.ndarray | None] | None]] = deque()
+    queue: deque[tuple[Sample, Future[_Images] | None]] = deque()
     images = 0
     with ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-images") as loader:
         for sample in samples:
-            queue.append((sample, loader.submit(sample.load) if isinstance(sample, ImageSample) else None))
-            images += isinstance(sample, ImageSample)
+            queue.append((sample, None if isinstance(sample, ImuSample) else loader.submit(_load, sample)))
+            images += queue[-1][1] is not None
             while images > _IMAGES_AHEAD or len(queue) > _MAX_SAMPLES_AHEAD:
-                images -= isinstance(queue[0][0], ImageSample)
+                images -= queue[0][1] is not None
                 yield queue.popleft()
         yield from queue
+
+
+def _load(sample: ImageSample | ImagePair) -> _Images:
+    return sample.load(), sample.load_second() if isinstance(sample, ImagePair) else None
 
 
 def require_start(odometry: Odometry, findings: list[Finding], recording: Recording) -> None:

@@ -14,7 +14,7 @@ from codevio_jax.estimator.sequence import Inputs, Schedule, Sequence, sequence_
 from codevio_jax.odometry import Config, Odometry
 from codevio_jax.odometry.inputs import cell_readings
 from codevio_jax.odometry.machinery import Tape, TapedStep
-from codevio_jax.pipeline import estimates_by_image, require_start, run_findings
+from codevio_jax.pipeline import estimates_by_image, require_start, run_findings, samples_for
 from codevio_jax.recordings import Recording, check_recording
 from codevio_jax.runtime.stopwatch import Stopwatch
 
@@ -33,13 +33,13 @@ def prepare(
     Raises `EstimatorError` if the recording allows no start.
     """
     config = config or Config()
-    check_recording(recording, start_s, end_s)
+    check_recording(recording, start_s, end_s, stereo=config.stereo)
     tape = Tape()
     with jax.enable_x64(False):
         odometry = Odometry(
             recording.calibration, replace(config, live=False, loops=False, map=""), network=network, _tape=tape
         )
-        samples = recording.samples(start_s, end_s, colour=config.depth.enabled)
+        samples = samples_for(config, recording, start_s, end_s)
         estimates = [estimate for some in estimates_by_image(odometry, samples, Stopwatch()) for estimate in some]
         estimates += odometry.finish()
     require_start(odometry, run_findings(odometry, recording, start_s, end_s), recording)

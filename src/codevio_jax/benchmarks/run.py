@@ -179,7 +179,7 @@ class _TimedOdometry(Odometry):
 def _push_all(job: pipeline.Job) -> _TimedOdometry:
     odometry = _TimedOdometry(job.recording.calibration, replace(job.config, live=False, live_map=False))
     total = job.recording.image_count(job.start_s, job.end_s)
-    samples = job.recording.samples(job.start_s, job.end_s)
+    samples = (job.recording.stereo_samples if job.config.stereo else job.recording.samples)(job.start_s, job.end_s)
     for done, _ in enumerate(pipeline.estimates_by_image(odometry, samples, Stopwatch()), 1):
         job.progress(done, total)
     odometry.finish()

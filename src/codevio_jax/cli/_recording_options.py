@@ -1,6 +1,6 @@
 """The arguments that `run`, `check` and `calibrate` share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -43,7 +43,10 @@ class RecordingOptions:
         return self.source().recording()
 
     def source(self) -> Source:
-        choices = Choices(
+        return open_source(self.recording, self.choices(), self.calib, self.mask)
+
+    def choices(self) -> Choices:
+        return Choices(
             camera=self.camera,
             imu_topic=self.imu_topic,
             accel_unit=self.accel_unit,
@@ -53,7 +56,17 @@ class RecordingOptions:
             imu=self.imu,
             frame_times=self.frame_times,
         )
-        return open_source(self.recording, choices, self.calib, self.mask)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StereoRecordingOptions(RecordingOptions):
+    stereo: Annotated[bool, tyro.conf.FlagCreatePairsOff] = False
+    """Use both cameras of a stereo rig."""
+    second_camera: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
+    """The second camera, if not cam1 or the counterpart of a bag's topic. Implies --stereo."""
+
+    def choices(self) -> Choices:
+        return replace(super().choices(), stereo=self.stereo, second_camera=self.second_camera)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import tyro
 
 from codevio_jax.cli._progress import progress_bar
-from codevio_jax.cli._recording_options import RecordingOptions
+from codevio_jax.cli._recording_options import StereoRecordingOptions
 from codevio_jax.findings import Finding, Trust, finding_lines, trust_of, weighed
 from codevio_jax.recordings import Recording, check_recording
 from codevio_jax.recordings.overview import survey
-from codevio_jax.recordings.recording import first_image_on_imu_clock_ns, streams_of
+from codevio_jax.recordings.recording import first_image_on_imu_clock_ns, stereo_hint, streams_of
 from codevio_jax.recordings.source import Source
 
 if TYPE_CHECKING:
@@ -23,14 +23,17 @@ _GRAVE_WARNINGS = ("unknown offsets", "implausible rates", "dead gyros", "stabil
 
 def main(arguments: list[str]) -> None:
     description = "Say what a recording holds (rates, span, gaps, units, lens), its faults, and what would stop a run."
-    source = tyro.cli(RecordingOptions, args=arguments, prog="codevio check", description=description).source()
+    source = tyro.cli(StereoRecordingOptions, args=arguments, prog="codevio check", description=description).source()
     given = source.given
     recording = _with_stand_in(source) if given.missing else source.recording()
-    check_recording(recording)
+    stereo = source.choices.wants_stereo
+    check_recording(recording, stereo=stereo)
     with progress_bar("Reading") as progress:
-        overview = survey(recording, progress)
+        overview = survey(recording, progress, stereo=stereo)
     print(overview.text(has_lens=given.camera is not None, has_extrinsics=given.imu_from_camera is not None))
-    _inspect(recording, given.missing)
+    if not stereo and (hint := stereo_hint(recording)):
+        print(f"{'Stereo':<13}{hint}")
+    _inspect(recording, given.missing, stereo)
 
 
 def _with_stand_in(source: Source) -> Recording:
@@ -39,10 +42,11 @@ def _with_stand_in(source: Source) -> Recording:
     return source.recording_with(stand_in(source))
 
 
-def _inspect(recording: Recording, missing: str) -> None:
+def _inspect(recording: Recording, missing: str, stereo: bool) -> None:
     from codevio_jax.odometry.inspection import inspect_samples  # slow to import, and a fault above needs none of it
 
-    agreement, seen = inspect_samples(recording.calibration, recording.samples())
+    samples = recording.stereo_samples() if stereo else recording.samples()
+    agreement, seen = inspect_samples(recording.calibration, samples, stereo=stereo)
     if missing:
         seen = [finding for finding in seen if _shows_without_calibration(finding)]
         print(f"{'Rotation':<13}not judged: mirrored images and wrong axes show only with a calibration")

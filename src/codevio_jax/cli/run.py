@@ -12,12 +12,13 @@ import tyro
 from codevio_jax import pipeline
 from codevio_jax.cli._estimator_options import EstimatorOptions
 from codevio_jax.cli._progress import progress_bar
-from codevio_jax.cli._recording_options import RecordingOptions, WindowOptions
+from codevio_jax.cli._recording_options import StereoRecordingOptions, WindowOptions
 from codevio_jax.cli._runtime import use_compilation_cache
 from codevio_jax.errors import InputError
 from codevio_jax.findings import Trust, finding_lines
 from codevio_jax.odometry import Config
 from codevio_jax.recordings import Recording
+from codevio_jax.recordings.recording import stereo_hint
 from codevio_jax.recordings.source import Source
 from codevio_jax.results import LiveView, RunOutcome, RunSummary, RunWriter
 from codevio_jax.results.origin import Origin
@@ -32,8 +33,8 @@ _TRUST_WORDS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Options(EstimatorOptions, WindowOptions, RecordingOptions):
-    """Estimate poses and dense depth from one camera and an IMU."""
+class _Options(EstimatorOptions, WindowOptions, StereoRecordingOptions):
+    """Estimate poses and dense depth from one camera or two, and an IMU."""
 
     out: Annotated[Path, tyro.conf.arg(metavar="DIR")]
     """The folder for the results."""
@@ -52,6 +53,8 @@ class _Options(EstimatorOptions, WindowOptions, RecordingOptions):
 def main(arguments: list[str]) -> None:
     options = tyro.cli(_Options, args=arguments, prog="codevio run", config=(tyro.conf.FlagCreatePairsOff,))
     config = options.settings()
+    if config.stereo or options.choices().wants_stereo:
+        options, config = replace(options, stereo=True), replace(config, stereo=True)
     view = LiveView(window=options.view, rrd=options.save_rrd) if options.view or options.save_rrd else None
     inputs = [*options.calib, *([Path(config.map).expanduser()] if config.map else [])]
     with RunWriter(options.out, options.overwrite, options.keep_zero_code, view, inputs=inputs) as writer:
@@ -63,6 +66,8 @@ def _job(options: _Options, config: Config, writer: RunWriter) -> pipeline.Job:
         source = options.source()
         writer.keep_origin(Origin(options.recording, source.choices, options.calib))
         recording = _calibrated(source, options, config, writer) if source.given.missing else source.recording()
+    if not config.stereo and (hint := stereo_hint(recording)):
+        _LOGGER.info("%s", hint)
     job = pipeline.Job(recording, config, options.start, options.end, options.recording, tuple(warnings))
     if options.refine:
         job = replace(job, logbook=Logbook(recording.calibration))
@@ -77,7 +82,7 @@ def _calibrated(source: Source, options: _Options, config: Config, writer: RunWr
     use_compilation_cache()
     try:
         with progress_bar("Calibrating") as progress:
-            outcome = calibrate(source, config, options.start, options.end, progress)
+            outcome = calibrate(source, replace(config, stereo=False), options.start, options.end, progress)
     except InputError as error:
         raise InputError(f"{error}\n{source.given.lack}") from None
     writer.keep_calibration(outcome.file_text())

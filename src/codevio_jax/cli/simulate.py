@@ -29,6 +29,8 @@ class _Options:
     ten times too low. fisheye: an equidistant lens of 163 degrees. handheld: like a RealSense D435i, with an
     uncalibrated IMU, overstated noise and unstated distortion. phone: a rolling shutter, optical stabilisation and an
     IMU that is stamped on arrival."""
+    stereo: bool = False
+    """Also render a second camera, as cam1: that of --motion, or else one 11 cm to the right of the first."""
     image_rate_hz: float | None = None
     """Instead of the sensors' own."""
     imu_rate_hz: float | None = None
@@ -51,7 +53,11 @@ def main(arguments: list[str]) -> None:
     from codevio_jax.sim import PRESETS, Fault, simulate_flight, spoil, write_recording
 
     changes = {name: getattr(options, name) for name in ("image_rate_hz", "imu_rate_hz", "time_offset_s", "readout_s")}
-    sensors = replace(PRESETS[options.sensors], **{name: new for name, new in changes.items() if new is not None})
+    sensors = replace(
+        PRESETS[options.sensors],
+        stereo=options.stereo,
+        **{name: new for name, new in changes.items() if new is not None},
+    )
     faults: list[Fault] = []
     for text in options.fault:
         if text == "random":

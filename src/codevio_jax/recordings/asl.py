@@ -39,6 +39,13 @@ def choose_sensor(root: AnyPath, kind: str, wanted: str | None) -> str:
     return name
 
 
+def choose_second_camera(root: AnyPath, first: str, wanted: str | None) -> str | None:
+    """The folder that the user named, or else the first other camera's."""
+    if wanted is not None:
+        return choose_sensor(root, "cam", wanted)
+    return next((name for name in subfolders(root) if re.fullmatch(r"cam\d+", name) and name != first), None)
+
+
 class AslImages:
     """A camera's folder, or any folder of images. Of its own table it keeps the stamps alone, and reads it anew."""
 

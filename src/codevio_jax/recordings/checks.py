@@ -4,21 +4,30 @@ from itertools import islice
 
 import numpy as np
 
+from codevio_jax.calibration import require_stereo
 from codevio_jax.errors import InputError
 from codevio_jax.recordings import limits
 from codevio_jax.recordings.notices import duration
-from codevio_jax.recordings.recording import Recording, streams_of
+from codevio_jax.recordings.recording import Recording, second_streams_of, streams_of
 from codevio_jax.recordings.samples.images import UnreadableImageError
 from codevio_jax.recordings.samples.rows import StampedRows, joined, usual_step_ns
 from codevio_jax.recordings.samples.streams import Streams, readable, size_text
+from codevio_jax.recordings.second_camera import check_stamps
 
 _IMAGES_TRIED = 300
 _LEAST_IMU_SPAN_NS = 20 * 10**9
 
 
-def check_recording(recording: Recording, start_s: float | None = None, end_s: float | None = None) -> None:
+def check_recording(
+    recording: Recording, start_s: float | None = None, end_s: float | None = None, *, stereo: bool = False
+) -> None:
     """Raise an `InputError` that names what would stop a run. Only the first stretch after `start_s` is read."""
     check_streams(streams_of(recording), start_s, end_s)
+    if stereo:
+        second = second_streams_of(recording)
+        require_stereo(recording.calibration)
+        check_stamps(streams_of(recording), second)
+        _check_image_size(second)
 
 
 def check_streams(streams: Streams, start_s: float | None = None, end_s: float | None = None) -> None:

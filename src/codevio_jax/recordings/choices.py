@@ -1,6 +1,6 @@
 """What the user says about which sensors of a recording to read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from codevio_jax.recordings.calibration_files import Paths
@@ -18,6 +18,16 @@ class Choices:
     gyro_axes: str | None = None
     imu: Paths = ()
     frame_times: str | Path | None = None
+    stereo: bool = False
+    second_camera: str | int | None = None
+
+    @property
+    def wants_stereo(self) -> bool:
+        return self.stereo or self.second_camera is not None
+
+    @property
+    def for_second(self) -> "Choices":
+        return replace(self, camera=self.second_camera)
 
     @property
     def stream(self) -> str | None:

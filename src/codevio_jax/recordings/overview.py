@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from codevio_jax.calibration import Calibration
+from codevio_jax.calibration import Calibration, Camera
 from codevio_jax.geometry.lenses import COEFFICIENTS
-from codevio_jax.recordings.recording import Recording, streams_of
+from codevio_jax.recordings.recording import Recording, second_streams_of, streams_of
 from codevio_jax.recordings.samples.rows import gaps_before_ns, usual_step_ns
 from codevio_jax.recordings.samples.streams import Streams
 from codevio_jax.recordings.samples.units import ImuUnits
+from codevio_jax.recordings.second_camera import ImagePair, paired
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Overview:
     """m / s^2"""
     peak_gyro: float
     """rad / s"""
+    second: "SecondOverview | None" = None
 
     def text(self, *, has_lens: bool = True, has_extrinsics: bool = True) -> str:
         """Without one of those, the calibration holds a stand-in for it, which is not shown."""
@@ -79,11 +81,37 @@ class Overview:
             ("Units", f"gyro read as {self.imu_units.gyro}, at most {self.peak_gyro:.2f} rad/s"),
             ("", f"accelerometer read as {self.imu_units.accel}, on average {self.mean_accel:.2f} m/s^2"),
             *_calibration_rows(self.calibration, has_lens, has_extrinsics),
+            *(self.second.rows(self.calibration, self.images.count) if self.second else []),
         ]
         return "\n".join(f"{label:<13}{value}" for label, value in rows)
 
 
-def survey(recording: Recording, progress: Callable[[int, int], None] = lambda done, total: None) -> Overview:
+@dataclass(frozen=True)
+class SecondOverview:
+    images: Timing
+    pairs: int
+    unreadable_images: int
+
+    def rows(self, calibration: Calibration, first_count: int) -> list[tuple[str, str]]:
+        assert calibration.second_camera is not None
+        pose = np.linalg.solve(calibration.imu_from_camera, calibration.second_camera.imu_from_camera)
+        turn_deg = np.degrees(np.arccos(np.clip((np.trace(pose[:3, :3]) - 1) / 2, -1, 1)))
+        return [
+            ("Second", self.images.source),
+            ("", f"{self.images.text('images')}; {self.unreadable_images:,} unreadable"),
+            ("", f"{self.pairs:,} of the first camera's {first_count:,} images have a partner"),
+            *(("", text) for _, text in _lens_rows(calibration.second_camera.camera)),
+            (
+                "Baseline",
+                f"{np.linalg.norm(pose[:3, 3]):.4f} m, to {_vector(pose[:3, 3])} in the first camera's frame",
+            ),
+            ("", f"the second is turned by {turn_deg:.2f} degrees"),
+        ]
+
+
+def survey(
+    recording: Recording, progress: Callable[[int, int], None] = lambda done, total: None, *, stereo: bool = False
+) -> Overview:
     """Reads every row and image, so it gives each warning that a run would. For a recording that passed its check."""
     streams = streams_of(recording)
     imu, mean_accel, peak_gyro = _survey_imu(streams)
@@ -104,7 +132,14 @@ def survey(recording: Recording, progress: Callable[[int, int], None] = lambda d
         imu_units=streams.units,
         mean_accel=mean_accel,
         peak_gyro=peak_gyro,
+        second=_survey_second(streams, second_streams_of(recording)) if stereo else None,
     )
+
+
+def _survey_second(first: Streams, second: Streams) -> SecondOverview:
+    samples = paired(first.image_samples(*first.window_ns(None, None)), first, second)
+    unreadable = [sample.load_second() is None for sample in samples if isinstance(sample, ImagePair)]
+    return SecondOverview(Timing.of(second.images.name, second.images.times_ns()), len(unreadable), sum(unreadable))
 
 
 def _survey_imu(streams: Streams) -> tuple[Timing, float, float]:
@@ -123,31 +158,35 @@ def _relative(seconds: float) -> str:
     return f"{abs(seconds):.2f} s {'before' if seconds < 0 else 'after'}"
 
 
+def _vector(values: np.ndarray) -> str:
+    return "(" + ", ".join(f"{round(value, 3) + 0:.3f}" for value in values) + ")"
+
+
+def _lens_rows(camera: Camera) -> list[tuple[str, str]]:
+    names = ("fx", "fy", "cx", "cy", *COEFFICIENTS[camera.model])
+    intrinsics = [f"{name} {value:.6g}" for name, value in zip(names, camera.intrinsics, strict=True)]
+    return [
+        ("Lens", f"{camera.model}, {camera.width} x {camera.height}; {', '.join(intrinsics[:4])}"),
+        ("", ", ".join(intrinsics[4:])),
+    ]
+
+
 def _calibration_rows(calibration: Calibration, has_lens: bool, has_extrinsics: bool) -> list[tuple[str, str]]:
     camera = calibration.camera
     noise = calibration.imu_noise
     right, _, forward, position = calibration.imu_from_camera[:3].T
-    names = ("fx", "fy", "cx", "cy", *COEFFICIENTS[camera.model])
-    intrinsics = [f"{name} {value:.6g}" for name, value in zip(names, camera.intrinsics, strict=True)]
-
-    def vector(values: np.ndarray) -> str:
-        return "(" + ", ".join(f"{round(value, 3) + 0:.3f}" for value in values) + ")"
-
     optional = []
     if calibration.readout_s:
         by_columns = ", by columns" * calibration.reads_columns
         optional.append(("Shutter", f"rolling, read out in {calibration.readout_s * 1e3:.1f} ms{by_columns}"))
     if calibration.mask is not None:
         optional.append(("Mask", f"{100 * calibration.mask.mean():.1f} % of the pixels are ignored"))
-    lens = [
-        ("Lens", f"{camera.model}, {camera.width} x {camera.height}; {', '.join(intrinsics[:4])}"),
-        ("", ", ".join(intrinsics[4:])),
-    ]
+    lens = _lens_rows(camera)
     if not has_lens:
         lens = [("Lens", f"not given; the images are {camera.width} x {camera.height}")]
     extrinsics = [
-        ("Mounting", f"in the IMU's frame the camera is at {vector(position)} m"),
-        ("", f"and looks along {vector(forward)}, with image right along {vector(right)}"),
+        ("Mounting", f"in the IMU's frame the camera is at {_vector(position)} m"),
+        ("", f"and looks along {_vector(forward)}, with image right along {_vector(right)}"),
     ]
     rows = [*lens, *optional, *(extrinsics if has_extrinsics else [("Mounting", "not given")])]
     if not (has_lens and has_extrinsics):

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from codevio_jax.calibration import Camera
 from codevio_jax.errors import InputError
-from codevio_jax.recordings.asl import AslImages, choose_sensor, has_stamps
+from codevio_jax.recordings.asl import AslImages, choose_second_camera, choose_sensor, has_stamps
 from codevio_jax.recordings.calibration_files import merging, read_file
 from codevio_jax.recordings.calibration_files.merging import (
     OwnCalibration,
@@ -15,6 +16,7 @@ from codevio_jax.recordings.calibration_files.merging import (
     camera_topics,
     is_numbered,
 )
+from codevio_jax.recordings.calibration_files.pairing import InTwoFiles, Pair, pairs_in, second_cameras_file
 from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Shutter
 from codevio_jax.recordings.choices import Choices
 from codevio_jax.recordings.locate import (
@@ -38,6 +40,16 @@ if TYPE_CHECKING:
     from codevio_jax.recordings.videos.frames import VideoImages
 
 
+class SecondParts(NamedTuple):
+    """A stereo rig's second camera. Nothing of it is read until it is asked for."""
+
+    name: str
+    images: Callable[[], ImageSource]
+    camera_names: tuple[str, ...]
+    pairs: Callable[[], list[Pair]]
+    """Where its calibration is to be had, the recording's own first."""
+
+
 class Parts(NamedTuple):
     """A recording's sensors, and where their calibration is to be had."""
 
@@ -53,6 +65,7 @@ class Parts(NamedTuple):
     """The images, if they may have to be turned for a lens."""
     imu_files: ImuFiles | None = None
     """If the IMU's log was given apart."""
+    second: Callable[[], SecondParts | None] = lambda: None
 
 
 def open_parts(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> Parts:
@@ -75,13 +88,68 @@ def _open_asl(path: Path, files: list[CalibrationFile], choices: Choices, clock:
     imu = choose_sensor(root, "imu", choices.imu_topic)
     numbered = camera if is_numbered(camera) else "cam0"
     name = choices.calibrated_as or (camera if camera in camera_topics(files) else numbered)
+    names = (name,) if is_numbered(name) else (name, numbered)
+    of_first = files_of_first(files, choices)
+
+    def imu_on(its_clock: Clock) -> ImuSource:
+        return TableImu(Table(find_table(root / imu), columns.IMU, notices), its_clock, notices)
+
+    def second() -> SecondParts | None:
+        if (other := choose_second_camera(root, camera, choices.for_second.stream)) is None:
+            return None
+        _refuse_same_camera(path, camera, other)
+        as_stored = (other,) if is_numbered(other) or other in camera_topics(files) else ()
+        other_names = (calibrated_as,) if (calibrated_as := choices.for_second.calibrated_as) else as_stored
+        return SecondParts(
+            name=other,
+            images=lambda: AslImages(root / other, _clock_led_by(imu_on, notices), notices),
+            camera_names=other_names,
+            pairs=lambda: own_pairs(root, camera, other) + pairs_in(_of_pair(files, choices), names, other_names),
+        )
+
     return Parts(
         images=AslImages(root / camera, clock, notices),
-        imu=TableImu(Table(find_table(root / imu), columns.IMU, notices), clock, notices),
-        files=lambda: files if merging.describes_camera(files) else own_camera_files(root, camera) + files,
-        request=Request(camera_names=(name,) if is_numbered(name) else (name, numbered), imu=imu),
+        imu=imu_on(clock),
+        files=lambda: of_first if merging.describes_camera(files) else own_camera_files(root, camera) + files,
+        request=Request(camera_names=names, imu=imu),
         own=AslCalibration(root, camera, imu),
+        second=second,
     )
+
+
+def files_of_first(files: list[CalibrationFile], choices: Choices) -> list[CalibrationFile]:
+    return [file for file in files if not (choices.wants_stereo and file is second_cameras_file(files))]
+
+
+def _of_pair(files: list[CalibrationFile], choices: Choices) -> list[CalibrationFile]:
+    """Unless stereo is asked for, a later lens replaces an earlier one, and is not the second camera's."""
+    return [file for file in files if choices.wants_stereo or file is not second_cameras_file(files)]
+
+
+def pairs_of_files(
+    files: list[CalibrationFile], choices: Choices, first: Request
+) -> tuple[tuple[str, ...], list[Pair]]:
+    """Without a recording: the second camera's names, and what the files say of it."""
+    names = request_without_topics(files, choices.for_second).camera_names if choices.for_second.stream else ()
+    return names, pairs_in(_of_pair(files, choices), first.camera_names, names)
+
+
+def own_pairs(root: AnyPath, first: str, second: str) -> list[Pair]:
+    firsts, seconds = own_camera_files(root, first), own_camera_files(root, second)
+    if firsts and seconds and not seconds[0].cameras():
+        return [InTwoFiles(firsts[0], seconds[0])]
+    return pairs_in(seconds, (first,), (second,))
+
+
+def _clock_led_by(imu_on: Callable[[Clock], ImuSource], notices: Notices) -> Clock:
+    """One of the second camera's own, which leaves the first's as it is. The IMU shows both the same steps."""
+    imu_on(clock := Clock(notices))
+    return clock
+
+
+def _refuse_same_camera(path: Path, first: str, second: str) -> None:
+    if first == second:
+        raise InputError(f"{path}: {first} is both the first and the second camera. Name another with --second-camera.")
 
 
 def _open_video(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> Parts:
@@ -146,25 +214,44 @@ def request_without_topics(files: list[CalibrationFile], choices: Choices) -> Re
 def _open_bag(path: Path, files: list[CalibrationFile], choices: Choices, clock: Clock, notices: Notices) -> Parts:
     from codevio_jax.recordings.bags import topics
     from codevio_jax.recordings.bags.bag import Bag
-    from codevio_jax.recordings.bags.calibration import BagCalibration
+    from codevio_jax.recordings.bags.calibration import BagCalibration, BagPair
     from codevio_jax.recordings.bags.sensors import BagImages, BagImu
 
     bag = Bag(path, notices)
     topics.require_both_sensors(bag)
     cameras = camera_topics(files)
-    image_topic = topics.choose_camera(bag, choices.stream, cameras)
+    image_topic = topics.choose_camera(bag, choices.stream, cameras, of_pair=choices.wants_stereo)
     imu_topics = topics.choose_imu(bag, choices.imu_topic, merging.imu_topic(files))
     if choices.calibrated_as:
         names: tuple[str, ...] = (choices.calibrated_as,)
     else:
         names = topics.calibrated_names(bag, image_topic, choices.stream, cameras)
+    if topics.is_rectified(image_topic):
+        files = [file.for_rectified_images() for file in files]
+    own = BagCalibration(bag, image_topic, imu_topics.gyro)
+
+    def second() -> SecondParts | None:
+        wanted = choices.for_second
+        if (topic := topics.choose_second_camera(bag, image_topic, wanted.stream, cameras)) is None:
+            return None
+        _refuse_same_camera(path, image_topic, topic)
+        found = (wanted.calibrated_as,) if wanted.calibrated_as else topics.names_of(topic, wanted.stream, cameras)
+        in_bag = BagPair(own, BagCalibration(bag, topic, imu_topics.gyro))
+        return SecondParts(
+            name=topic,
+            images=lambda: BagImages(bag, topic, _clock_led_by(partial(BagImu, bag, imu_topics), notices)),
+            camera_names=tuple(found),
+            pairs=lambda: [in_bag, *pairs_in(_of_pair(files, choices), names, found)],
+        )
+
     return Parts(
         images=BagImages(bag, image_topic, clock),
         imu=BagImu(bag, imu_topics, clock),
-        files=lambda: [file.for_rectified_images() for file in files] if topics.is_rectified(image_topic) else files,
+        files=lambda: files_of_first(files, choices),
         request=Request(camera_names=names, imu=imu_topics.gyro),
-        own=BagCalibration(bag, image_topic, imu_topics.gyro),
+        own=own,
         topic=image_topic,
+        second=second,
     )
 
 

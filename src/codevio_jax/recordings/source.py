@@ -25,6 +25,7 @@ from codevio_jax.recordings.samples.clock import Clock
 from codevio_jax.recordings.samples.sources import ImageSource
 from codevio_jax.recordings.samples.streams import Streams, size_text
 from codevio_jax.recordings.samples.units import ImuUnits
+from codevio_jax.recordings.second_camera import SecondSource
 from codevio_jax.recordings.tables.app_exports import ImuFiles
 from codevio_jax.recordings.videos.synchronise import ShiftedImages, clock_shift_ns
 
@@ -42,6 +43,7 @@ class Source:
     choices: Choices
     clock: Clock
     notices: Notices
+    second: SecondSource
 
     @cached_property
     def streams(self) -> Streams:
@@ -100,7 +102,9 @@ class Source:
         if frames and frames.oriented(calibration.camera).quarter_turns:
             _LOGGER.info("%s: the frames are turned upright, as its rotation tag says.", frames.name)
         streams = self._streams(calibration.camera, calibration.time_offset_s, self.shift_ns)
-        return Recording(self.name, calibration, streams)
+        if second := self.second.given:
+            calibration = replace(calibration, second_camera=second.beside(calibration))
+        return Recording(self.name, calibration, streams, self.second)
 
     def _images(self, camera: Camera | None) -> ImageSource:
         return self.parts.frames.oriented(camera) if self.parts.frames else self.parts.images

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -33,8 +34,10 @@ _LISTED_IF_SET = (
     "imu_batch_s",
     "imu_latency_s",
     "stabilisation",
+    "stereo",
+    "second_camera",
 )
-_CAMERA = "cam0"
+_CAMERA, _SECOND = "cam0", "cam1"
 _DEPTH = "depth0"
 _IMU = "imu0"
 _TRUTH = "state_groundtruth_estimate0"
@@ -70,7 +73,8 @@ def write_recording(
     delivery = spoil(flight, faults)
     out = Path(out)
     with lock_folder(out):
-        _make_room(out, delivery.image_times_ns.tolist(), overwrite)
+        is_stereo = flight.calibration.second_camera is not None
+        _make_room(out, _files(out, delivery.image_times_ns.tolist(), is_stereo), overwrite)
         _write_manifest(out / _MANIFEST, delivery, motion, pattern, faults)
         _write_scene(out, delivery, progress)
         # The tables come last, so that an interrupted simulation does not pass for a recording.
@@ -84,7 +88,8 @@ def _write_scene(out: Path, delivery: Delivery, progress: Callable[[int, int], N
     flight = delivery.flight
     root = out / "mav0"
     stamps_ns = delivery.image_times_ns.tolist()
-    for folder in {path.parent for path in _files(out, stamps_ns)}:
+    is_stereo = flight.calibration.second_camera is not None
+    for folder in {path.parent for path in _files(out, stamps_ns, is_stereo)}:
         folder.mkdir(parents=True, exist_ok=True)
     scan = Scan(flight)
     for index, (stamp_ns, picture) in enumerate(zip(stamps_ns, delivery.pictures.tolist(), strict=True)):
@@ -94,41 +99,46 @@ def _write_scene(out: Path, delivery: Delivery, progress: Callable[[int, int], N
         depth = delivery.retouched(picture, depth)
         _write_png(root / _CAMERA / "data" / f"{stamp_ns}.png", image, compress=False)
         _write_png(root / _DEPTH / "data" / f"{stamp_ns}.png", _millimetres(depth), compress=True)
+        if is_stereo:
+            second = delivery.retouched(picture, flight.render_second(picture))
+            _write_png(root / _SECOND / "data" / f"{stamp_ns}.png", second, compress=False)
         if progress:
             progress(index + 1, len(stamps_ns))
     (root / _CLOUD).write_bytes(scan.ply())
 
 
-def _files(out: Path, stamps_ns: Iterable[int]) -> list[Path]:
+def _files(out: Path, stamps_ns: Iterable[int], is_stereo: bool) -> list[Path]:
     """Everything that a simulation with these images writes, the tables first and the manifest last."""
     root = out / "mav0"
-    tables = [
-        root / sensor / name for sensor in (_CAMERA, _DEPTH, _IMU, _TRUTH) for name in ("data.csv", "sensor.yaml")
-    ]
-    images = [root / sensor / "data" / f"{int(stamp)}.png" for stamp in stamps_ns for sensor in (_CAMERA, _DEPTH)]
+    imaging = (_CAMERA, _DEPTH, _SECOND) if is_stereo else (_CAMERA, _DEPTH)
+    tables = [root / sensor / name for sensor in (*imaging, _IMU, _TRUTH) for name in ("data.csv", "sensor.yaml")]
+    images = [root / sensor / "data" / f"{int(stamp)}.png" for stamp in stamps_ns for sensor in imaging]
     return [*tables, *images, root / _CLOUD, out / _MANIFEST]
 
 
-def _make_room(out: Path, stamps_ns: list[int], overwrite: bool) -> None:
+def _make_room(out: Path, files: list[Path], overwrite: bool) -> None:
     """Remove an earlier simulation, or refuse before anything is touched."""
     earlier = _earlier_files(out)
     if earlier and not overwrite:
         raise InputError(
             f"{out} holds an earlier simulation. Pass --overwrite to replace it, or choose another folder."
         )
-    needed = set(_files(out, stamps_ns)) - set(earlier) if earlier else {out / "mav0", out / _MANIFEST}
+    needed = set(files) - set(earlier) if earlier else {out / "mav0", out / _MANIFEST}
     for path in sorted(needed):
         if path.exists() or path.is_symlink():
             raise InputError(f"{path} is in the way, and codevio did not write it. Choose another folder.")
     for path in earlier:
         path.unlink(missing_ok=True)
+    with suppress(OSError):  # Left empty, it would pass for a second camera.
+        (out / "mav0" / _SECOND / "data").rmdir()
+        (out / "mav0" / _SECOND).rmdir()
 
 
 def _earlier_files(out: Path) -> list[Path]:
     try:
         manifest = json.loads((out / _MANIFEST).read_text(encoding="utf-8-sig"))
         version = int(manifest["format_version"])
-        files = _files(out, manifest["image_stamps_ns"])
+        files = _files(out, manifest["image_stamps_ns"], "second_camera" in manifest.get("true_calibration", ()))
     except (OSError, ValueError, KeyError, TypeError, OverflowError):
         return []
     if version > _FORMAT_VERSION:
@@ -152,6 +162,8 @@ def _write_manifest(
     for name in _LISTED_IF_SET:
         if getattr(flight.sensors, name) == getattr(Sensors(), name):
             del manifest["sensors"][name]
+    if flight.calibration.second_camera is None:
+        del manifest["true_calibration"]["second_camera"]
     if pattern != "tour":
         manifest["pattern"] = pattern
     if faults:
@@ -175,6 +187,8 @@ def _write_sensor_files(root: Path, stated: Calibration, sensors: Sensors) -> No
     camera = {"rate_hz": sensors.image_rate_hz, **_lens_fields(stated.camera)}
     depth = {"format_version": _FORMAT_VERSION, "comment": "z-depth of each cam0 pixel in 16-bit millimetres", **camera}
     _write_yaml(root / _CAMERA, "camera", stated.imu_from_camera, camera)
+    if second := stated.second_camera:
+        _write_yaml(root / _SECOND, "camera", second.imu_from_camera, camera | _lens_fields(second.camera))
     _write_yaml(root / _DEPTH, "depth", stated.imu_from_camera, depth)
     _write_yaml(root / _IMU, "imu", np.eye(4), {"rate_hz": sensors.imu_rate_hz, **_noise_fields(stated.imu_noise)})
     _write_yaml(root / _TRUTH, "visual-inertial", np.eye(4), {"comment": "exact simulated state"})
@@ -227,6 +241,8 @@ def _write_tables(root: Path, delivery: Delivery) -> None:
     _write_table(root / _TRUTH, _TRUTH_COLUMNS, flight.imu.times_ns, _decimals(truth))
     _write_table(root / _DEPTH, ["filename"], flight.capture_times_ns[pictures], [names[i] for i in first_showings])
     _write_table(root / _CAMERA, ["filename"], delivery.image_times_ns, names)
+    if flight.calibration.second_camera:
+        _write_table(root / _SECOND, ["filename"], delivery.image_times_ns, names)
     _write_table(root / _IMU, _IMU_COLUMNS, imu.times_ns, _decimals(np.hstack([imu.gyro, imu.accel])))
 
 

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from codevio_jax.calibration import Calibration
 from codevio_jax.errors import InputError
-from codevio_jax.recordings import ImageSample, ImuSample, read_asl_calibration, read_ground_truth
-from codevio_jax.sim.atlas import paint_atlas
+from codevio_jax.recordings import ImagePair, ImageSample, ImuSample, read_asl_calibration, read_ground_truth
+from codevio_jax.sim.atlas import Atlas, paint_atlas
 from codevio_jax.sim.furniture import draw_room
 from codevio_jax.sim.imaging import Imager
 from codevio_jax.sim.imu import ImuReadings, arrival_times_ns, measure
@@ -31,7 +31,7 @@ _SHORTEST_S = 0.1
 _LONGEST_S = 6 * 3600.0
 _TOUR_START_NS = 1_700_000_000 * 10**9
 _LARGEST_SPAN_M = 200.0
-_STREAMS = ("motion", "room", "imu", "timing", "paint", "imaging", "arrival")
+_STREAMS = ("motion", "room", "imu", "timing", "paint", "imaging", "arrival", "second imaging")
 
 logger = logging.getLogger(__name__)
 
@@ -97,6 +97,23 @@ class Flight:
         time_s = float(self._seconds(self.capture_times_ns[index]))
         return self._imager.capture(self._world_from_camera, time_s, index)
 
+    def render_second(self, index: int) -> np.ndarray:
+        """The second camera's uint8 image of the same instant. It has noise and an automatic exposure of its own."""
+        if (second := self.calibration.second_camera) is None:
+            raise InputError("This flight has one camera. Simulate it with Sensors(stereo=True).")
+        first_from_second = np.linalg.solve(self.calibration.imu_from_camera, second.imu_from_camera)
+        index = range(len(self.capture_times_ns))[index]
+        time_s = float(self._seconds(self.capture_times_ns[index]))
+        return self._second_imager.capture(lambda s: self._world_from_camera(s) @ first_from_second, time_s, index)[0]
+
+    def stereo_samples(self) -> Iterator[ImuSample | ImagePair]:
+        """As `samples`, with both cameras."""
+        pairs = (
+            ImagePair(int(ns), partial(self._image, index), partial(self.render_second, index))
+            for index, ns in enumerate(self.image_times_ns)
+        )
+        return heapq.merge(self.stamped_imu.samples(), pairs, key=lambda sample: sample.time_ns)
+
     def samples(self) -> Iterator[ImuSample | ImageSample]:
         """Every sample in the order of its stamp, as a recording gives them."""
         images = (ImageSample(int(ns), partial(self._image, index)) for index, ns in enumerate(self.image_times_ns))
@@ -116,11 +133,19 @@ class Flight:
         return (np.asarray(time_ns) - self.imu.times_ns[0]) / 1e9
 
     @cached_property
+    def _atlas(self) -> Atlas:
+        return paint_atlas(self.room, self.room.faces(), _generator(self.seed, "paint"))
+
+    @cached_property
     def _imager(self) -> Imager:
-        faces = self.room.faces()
-        atlas = paint_atlas(self.room, faces, _generator(self.seed, "paint"))
-        rasterizer = Rasterizer(self.calibration.camera, faces, atlas)
+        rasterizer = Rasterizer(self.calibration.camera, self.room.faces(), self._atlas)
         return Imager(rasterizer, self.sensors, _generator(self.seed, "imaging"))
+
+    @cached_property
+    def _second_imager(self) -> Imager:
+        assert self.calibration.second_camera is not None
+        rasterizer = Rasterizer(self.calibration.second_camera.camera, self.room.faces(), self._atlas)
+        return Imager(rasterizer, self.sensors, _generator(self.seed, "second imaging"))
 
 
 def simulate_flight(

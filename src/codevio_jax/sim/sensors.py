@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 import cv2
 import numpy as np
 
-from codevio_jax.calibration import Calibration, Camera, ImuNoise
+from codevio_jax.calibration import Calibration, Camera, ImuNoise, SecondCamera
 from codevio_jax.errors import InputError
 from codevio_jax.geometry.host_rotations import pose_matrix
 
@@ -71,6 +71,10 @@ class Sensors:
     """The mean of the exponential time for which each fetch, or else each sample, then waits for its stamp."""
     stabilisation: float = 0.0
     """The share of quick pitch and yaw that an optical stabiliser takes out of the images."""
+    stereo: bool = False
+    """Add a second camera: the followed recording's, or else one like the first, 11 cm to its right."""
+    second_camera: SecondCamera | None = None
+    """In place of that one."""
 
     def __post_init__(self) -> None:
         for name, (lowest, highest) in _LIMITS.items():
@@ -82,20 +86,35 @@ class Sensors:
         """`rig` with everything that is set here put in its place."""
         imu_from_camera = rig.imu_from_camera if self.imu_from_camera is None else self.imu_from_camera
         noise = self.imu_noise or rig.imu_noise
-        return Calibration(
+        calibration = Calibration(
             camera=self.camera or rig.camera,
             imu_from_camera=imu_from_camera,
             time_offset_s=self.time_offset_s,
             imu_noise=noise,
         )
+        if not (self.stereo or self.second_camera):
+            return calibration
+        of_rig = rig.second_camera if self.camera is None and self.imu_from_camera is None else None
+        return replace(calibration, second_camera=self.second_camera or of_rig or _second_beside(calibration))
 
     def stated_calibration(self, truth: Calibration) -> Calibration:
         """What the device's owner believes."""
-        camera = truth.camera
-        if not self.states_distortion:
-            camera = Camera.pinhole(camera.width, camera.height, *camera.intrinsics[:4])
+
+        def stated(camera: Camera) -> Camera:
+            pinhole = Camera.pinhole(camera.width, camera.height, *camera.intrinsics[:4])
+            return camera if self.states_distortion else pinhole
+
+        second = truth.second_camera and replace(truth.second_camera, camera=stated(truth.second_camera.camera))
         noise = scaled_noise(self.stated_noise or truth.imu_noise, self.stated_noise_factor)
-        return replace(truth, camera=camera, time_offset_s=0.0, imu_noise=noise)
+        return replace(truth, camera=stated(truth.camera), time_offset_s=0.0, imu_noise=noise, second_camera=second)
+
+
+def _second_beside(first: Calibration) -> SecondCamera:
+    """No two lenses are alike, and no two cameras parallel."""
+    fx, fy, cx, cy, *coefficients = first.camera.intrinsics
+    intrinsics = (0.996 * fx, 0.997 * fy, cx + 0.02 * fx, cy + 0.012 * fy, *coefficients)
+    first_from_second = pose_matrix(cv2.Rodrigues(np.array([0.012, -0.006, 0.004]))[0], np.array([0.11, 0.001, -0.002]))
+    return SecondCamera(replace(first.camera, intrinsics=intrinsics), first.imu_from_camera @ first_from_second)
 
 
 def scaled_noise(noise: ImuNoise, factor: float) -> ImuNoise:

@@ -4,7 +4,8 @@ import logging
 import re
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from codevio_jax.recordings.bags.topics import is_rectified, of_types
 from codevio_jax.recordings.calibration_files import parts
 from codevio_jax.recordings.calibration_files.document import document_of
 from codevio_jax.recordings.calibration_files.merging import OwnCalibration
+from codevio_jax.recordings.calibration_files.pairing import InTwoFiles
 from codevio_jax.recordings.calibration_files.parts import Lens, Link
 from codevio_jax.recordings.calibration_files.ros import CameraInfoFile
 
@@ -35,20 +37,35 @@ class BagCalibration(OwnCalibration):
             root = realsense.fields_of(self._bag, self._info_topic, text)
             _LOGGER.info("%s: the lens is taken from there.", root.place)
             return realsense.lens_of(root)
+        if (file := self.info_file) is None:
+            return None
+        _LOGGER.info("%s: the lens is taken from there.", file.root.place)
+        return file.lens("")
+
+    @property
+    def info_file(self) -> CameraInfoFile | None:
         if (info := self._info) is None:
             return None
         fields = {
             "width": info.width,
             "height": info.height,
             "distortion_model": info.distortion_model,
-            **{name: _numbers(info, name).tolist() for name in "KDP"},
+            **{name: _numbers(info, name).tolist() for name in "KDRP"},
             "binning_x": info.binning_x,
             "binning_y": info.binning_y,
             "roi": {name: getattr(info.roi, name) for name in ("x_offset", "y_offset", "width", "height")},
         }
         root = document_of(fields, self._bag.path, printable(self._info_topic))
-        _LOGGER.info("%s: the lens is taken from there.", root.place)
-        return CameraInfoFile(root, is_rectified=is_rectified(self._image_topic)).lens("")
+        return CameraInfoFile(root, is_rectified=is_rectified(self._image_topic))
+
+    def camera_from(self, other: "BagCalibration") -> np.ndarray | None:
+        """From another camera to this one, by the static transforms."""
+        links = {frame: link for _, more in chain(self._links(), other._links()) for frame, link in more.items()}
+        target, source = self._frames[0], other._frames[0]
+        if not (target and source) or (pose := parts.between_frames(links, target=target, source=source)) is None:
+            return None
+        where = document_of({}, self._bag.path, f"the transform from {printable(source)} to {printable(target)}")
+        return parts.rigid(where, parts.inverted(self._frame_from_image()) @ pose @ other._frame_from_image())
 
     def imu_from_camera(self) -> np.ndarray | None:
         camera, imu = self._frames
@@ -137,6 +154,27 @@ class BagCalibration(OwnCalibration):
         else:
             caveat = "The first must be an optical frame (x right, y down, z forward), but is not named like one"
             _LOGGER.warning("%s. %s. If it is none, give the transform with --calib.", taken, caveat)
+
+
+class BagPair(NamedTuple):
+    first: BagCalibration
+    second: BagCalibration
+
+    def lens(self) -> Lens | None:
+        return self.second.lens()
+
+    def first_from_second(self) -> np.ndarray | None:
+        """The baseline in camera_info is from a stereo calibration, where the static transforms may be a drawing's."""
+        first, second = self.first.info_file, self.second.info_file
+        if first and second and not _has_baseline(first) and _has_baseline(second):
+            return InTwoFiles(first, second).first_from_second()
+        if (pose := self.first.camera_from(self.second)) is not None and pose[:3, 3].any():
+            return pose
+        return InTwoFiles(first, second).first_from_second() if first and second else None
+
+
+def _has_baseline(file: CameraInfoFile) -> bool:
+    return (pose := file.rectified_from_camera()) is not None and bool(pose[:3, 3].any())
 
 
 def _numbers(info: Any, name: str) -> np.ndarray:

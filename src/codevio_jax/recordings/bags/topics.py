@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 from codevio_jax.errors import InputError
@@ -17,6 +17,11 @@ _MAX_LISTED = 60
 _GYRO_WORD = re.compile("gyro(scope)?", re.IGNORECASE)
 _ACCEL_WORD = re.compile("acc(elerometer|el)?", re.IGNORECASE)
 _PICTURE_WORDS = ("color", "colour", "rgb", "mono", "left", "right", "infra", "infrared", "ir", "fisheye")
+_PAIR_WORDS = (
+    ("left", "right"),
+    *((f"{word}0", f"{word}1") for word in ("cam", "cam_", "camera", "camera_", "image")),
+    *((f"{word}1", f"{word}2") for word in ("infra", "infrared_", "fisheye", "fisheye_")),
+)
 
 
 def require_both_sensors(bag: Bag) -> None:
@@ -29,7 +34,7 @@ def require_both_sensors(bag: Bag) -> None:
         raise InputError(f"{bag.path}: has {' and '.join(missing)}. A run needs a bag recorded with both. {holds}")
 
 
-def choose_camera(bag: Bag, wanted: str | None, calibrated: dict[str, str | None]) -> str:
+def choose_camera(bag: Bag, wanted: str | None, calibrated: dict[str, str | None], *, of_pair: bool = False) -> str:
     """`wanted` is a topic, a part of one, or one of the `calibrated` cameras, which may each name their topic."""
     topics = of_types(bag, _IMAGE_TYPES)
     if wanted is not None:
@@ -42,7 +47,29 @@ def choose_camera(bag: Bag, wanted: str | None, calibrated: dict[str, str | None
     # A calibration may also call a camera as its topic does.
     called = [topic for name in calibrated if not is_numbered(name) for topic in _containing(cameras, name)][:1]
     found = named or (called if len(cameras) > 1 else []) or cameras
+    if of_pair and len(found) > 1:
+        found = [topic for topic in found if _counterparts(topic, cameras, _PAIR_WORDS)] or found
     return _announced(bag, _only_one(bag, found, topics, "image", "--camera", None), topics, "--camera")
+
+
+def choose_second_camera(bag: Bag, first: str, wanted: str | None, calibrated: dict[str, str | None]) -> str | None:
+    """The topic that the user named, or the first's counterpart by its name, or another calibrated camera's."""
+    topics = of_types(bag, _IMAGE_TYPES)
+    if wanted is not None:
+        named = _matching(topics, calibrated.get(wanted)) or _matching(topics, wanted) or _containing(topics, wanted)
+        return _only_one(bag, named, topics, "image", "--second-camera", wanted)
+    others = [topic for topic in topics if not _is_depth(topic) and not _matching([topic], first)]
+    stated = [topic for name in calibrated.values() for topic in _matching(others, name)]
+    either_way = [*_PAIR_WORDS, *((second, first) for first, second in _PAIR_WORDS)]
+    alike = _counterparts(first, others, either_way)
+    return next(iter([topic for topic in alike if topic in stated] or stated or alike), None)
+
+
+def names_of(topic: str, wanted: str | None, calibrated: dict[str, str | None]) -> list[str]:
+    """The calibrated cameras that the topic may show, the likeliest first."""
+    by_topic = [name for name, stated in calibrated.items() if _matching([topic], stated)]
+    by_name = [name for name in calibrated if _containing([topic], name)]
+    return [name for name in calibrated if name == wanted] + by_topic + by_name
 
 
 def choose_imu(bag: Bag, wanted: str | None, calibrated: str | None) -> ImuTopics:
@@ -75,9 +102,7 @@ def choose_imu(bag: Bag, wanted: str | None, calibrated: str | None) -> ImuTopic
 
 def calibrated_names(bag: Bag, topic: str, wanted: str | None, calibrated: dict[str, str | None]) -> tuple[str, ...]:
     """What the calibration calls the camera that the topic shows: by a number, by a word, or both."""
-    by_topic = [name for name, stated in calibrated.items() if _matching([topic], stated)]
-    by_name = [name for name in calibrated if _containing([topic], name)]
-    if names := [name for name in calibrated if name == wanted] + by_topic + by_name:
+    if names := names_of(topic, wanted, calibrated):
         return names[0], *[name for name in names if is_numbered(name) != is_numbered(names[0])][:1]
     first, *others = calibrated or ["cam0"]
     if others or calibrated.get(first):
@@ -89,6 +114,11 @@ def calibrated_names(bag: Bag, topic: str, wanted: str | None, calibrated: dict[
 def is_rectified(topic: str) -> bool:
     """By ROS' names: image_rect, image_rect_color, image_rect_raw."""
     return bool(re.search(r"[/_]rect(ified)?(_[^/]*)?(/compressed)?$", topic))
+
+
+def _counterparts(topic: str, topics: list[str], words: Sequence[tuple[str, str]]) -> list[str]:
+    names = [topic.lower().replace(own, other) for own, other in words if own in topic.lower()]
+    return [other for other in topics if other.lower() in names]
 
 
 def _is_depth(topic: str) -> bool:

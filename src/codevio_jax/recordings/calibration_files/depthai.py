@@ -40,10 +40,15 @@ class DepthAiFile(CalibrationFile):
 
     def body_from_camera(self, camera: str) -> np.ndarray | None:
         """None for the many devices that leave the factory without the IMU's extrinsics."""
+        return parts.between_frames(self._links(), target="imu", source=camera)
+
+    def first_from_second(self, first: str, second: str) -> np.ndarray | None:
+        return parts.between_frames(self._links(), target=first, source=second)
+
+    def _links(self) -> dict[str, parts.Link]:
         sensors = {name: entry.find("extrinsics") for name, entry in self._entries().items()}
         sensors["imu"] = self.root.find("imuExtrinsics")
-        links = {name: link for name, value in sensors.items() if value and (link := _link(value))}
-        return parts.between_frames(links, target="imu", source=camera)
+        return {name: link for name, value in sensors.items() if value and (link := _link(value))}
 
     def _entries(self) -> dict[str, Value]:
         pairs = [pair.items() for pair in self.root.get("cameraData").items()]

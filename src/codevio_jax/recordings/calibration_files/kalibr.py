@@ -42,6 +42,17 @@ class KalibrFile(CalibrationFile):
             return body_from_previous @ np.linalg.inv(parts.read_transform(camera_from_previous))
         return None
 
+    def first_from_second(self, first: str, second: str) -> np.ndarray | None:
+        """A chain without an IMU still joins its cameras."""
+        if (through_imu := super().first_from_second(first, second)) is not None:
+            return through_imu
+        links = {
+            name: parts.Link(_previous(name), parts.inverted(parts.read_transform(value)))
+            for name in self.cameras()
+            if (value := self.root.get(name).find("T_cn_cnm1"))
+        }
+        return parts.between_frames(links, target=first, source=second)
+
     def body_from_imu(self, imu: str | None) -> np.ndarray | None:
         """The body is imu0; T_i_b matters only for a further IMU."""
         section = self._imu(imu)

@@ -148,7 +148,7 @@ def merge(files: Files, request: Request, own: OwnCalibration) -> Given:
     name = request.camera_names[0]
     entries = _entries(files, request.camera_names)
     lens = _lens(entries, files, name, own)
-    camera = _at_recorded_size(lens, request) if lens else None
+    camera = at_recorded_size(lens, request) if lens else None
     turning = _Turning.of(entries, camera, request, own)
     camera = turning.camera
     extrinsics_file, imu_from_camera = _extrinsics(entries, files, name, own)
@@ -157,18 +157,18 @@ def merge(files: Files, request: Request, own: OwnCalibration) -> Given:
         file for file in files if not (file is extrinsics_file and isinstance(file, AslFile) and file.is_bare())
     ]
     has_noise = {field for file in files for field in file.imu_noise(request.imu)} == set(NOISE_FIELDS)
-    body_from_imu = _last(imu_files, lambda file: file.body_from_imu(request.imu))
+    body_from_imu = last_answer(imu_files, lambda file: file.body_from_imu(request.imu))
     needs_body = body_from_imu is None and isinstance(extrinsics_file, AslFile)
     own_files = own.imu_files() if needs_body or not has_noise else []
     if needs_body:
-        body_from_imu = _last(own_files, lambda file: file.body_from_imu(request.imu))
+        body_from_imu = last_answer(own_files, lambda file: file.body_from_imu(request.imu))
     if imu_from_camera is not None and body_from_imu is not None and _is_on_body(extrinsics_file, files):
         imu_from_camera = np.linalg.inv(body_from_imu) @ imu_from_camera
     if imu_from_camera is not None:
         imu_from_camera = turned_extrinsics(imu_from_camera, turning.needed_by(extrinsics_file))
 
     _warn_of_imu_intrinsics([*own_files, *files], request.imu)
-    shutter = _last(entries, partial(_shutter, turning)) or own.shutter(camera)
+    shutter = last_answer(entries, partial(_shutter, turning)) or own.shutter(camera)
     stated = {field: value for file in (*own_files, *files) for field, value in file.imu_noise(request.imu).items()}
     lack = ""
     if camera is None:
@@ -184,7 +184,7 @@ def merge(files: Files, request: Request, own: OwnCalibration) -> Given:
         reads_columns=bool(shutter and shutter.reads_columns),
         noise_figures={field: value for field, value in stated.items() if value > 0},
         mask_for=partial(_mask, entries, request),
-        about=_about([*own_files, *files]),
+        about=about_files([*own_files, *files]),
         lack=lack,
     )
 
@@ -201,20 +201,20 @@ def camera_topics(files: Files) -> dict[str, str | None]:
 
 
 def imu_topic(files: Files) -> str | None:
-    return _last(files, lambda file: file.imu_topic())
+    return last_answer(files, lambda file: file.imu_topic())
 
 
 def is_numbered(camera: str) -> bool:
     return bool(re.fullmatch(r"cam\d+", camera))
 
 
-def _about(files: Iterable[CalibrationFile]) -> str:
+def about_files(files: Iterable[CalibrationFile]) -> str:
     """How a message about these files begins."""
     names = " and ".join(dict.fromkeys(str(file.root.path) for file in files))
     return f"{names}: " if names else ""
 
 
-def _last(items: Sequence[Item], ask: Callable[[Item], Answer | None]) -> Answer | None:
+def last_answer(items: Sequence[Item], ask: Callable[[Item], Answer | None]) -> Answer | None:
     return next((answer for item in reversed(items) if (answer := ask(item)) is not None), None)
 
 
@@ -236,7 +236,7 @@ def _entries(files: Files, names: tuple[str, ...]) -> list[_Entry]:
 def _no_such_camera(files: Files, camera: str) -> InputError:
     names = list(camera_topics(files))
     way_out = f"Choose with --camera; to use {names[0]}'s calibration for it, write --camera {names[0]}={camera}."
-    return InputError(f"{_about(files)}no camera {camera!r}, only {', '.join(names)}. {way_out}")
+    return InputError(f"{about_files(files)}no camera {camera!r}, only {', '.join(names)}. {way_out}")
 
 
 def _lens(entries: list[_Entry], files: Files, camera: str, own: OwnCalibration) -> Lens | None:
@@ -256,10 +256,11 @@ def _lens(entries: list[_Entry], files: Files, camera: str, own: OwnCalibration)
 
 def _lack_of_lens(files: Files, own: OwnCalibration) -> str:
     way_out = f"Add --calib with the camera's file ({FORMATS}), or with one from `codevio calibrate`."
-    return f"{_about(files)}{'no camera intrinsics. ' * bool(files)}{own.what_is_lacking('lens')}{way_out}"
+    cause = "no camera intrinsics. " * bool(files)
+    return f"{about_files(files)}{cause}{own.what_is_lacking('lens')}{way_out}"
 
 
-def _at_recorded_size(lens: Lens, request: Request) -> Camera:
+def at_recorded_size(lens: Lens, request: Request) -> Camera:
     camera = lens.camera
     if not lens.is_scalable or (shape := request.image_shape()) is None:
         return camera
@@ -285,10 +286,11 @@ def _extrinsics(
 
 def _lack_of_transform(files: Files, camera: str, own: OwnCalibration) -> str:
     cause = f"no camera-to-IMU transform for {camera} (T_cam_imu, T_BS, body_T_cam0, IMU.T_b_c1 or the like)."
-    return (
-        f"{_about(files)}{f'{cause} ' * bool(files)}{own.what_is_lacking('transform')}Add --calib with a file that "
-        "has it, such as the camchain-imucam.yaml of kalibr_calibrate_imu_camera, or one from `codevio calibrate`."
+    way_out = (
+        "Add --calib with a file that has it, such as the camchain-imucam.yaml of kalibr_calibrate_imu_camera, or one "
+        "from `codevio calibrate`."
     )
+    return f"{about_files(files)}{f'{cause} ' * bool(files)}{own.what_is_lacking('transform')}{way_out}"
 
 
 def _is_on_body(extrinsics_file: CalibrationFile | None, files: Files) -> bool:
@@ -306,8 +308,8 @@ def _shutter(turning: _Turning, entry: _Entry) -> Shutter | None:
 
 
 def _time_offset_s(entries: list[_Entry]) -> float:
-    offset_s = _last(entries, lambda entry: entry.file.time_offset_s(entry.camera)) or 0.0
-    about = _about(entry.file for entry in entries)
+    offset_s = last_answer(entries, lambda entry: entry.file.time_offset_s(entry.camera)) or 0.0
+    about = about_files(entry.file for entry in entries)
     if abs(offset_s) > _MAX_TIME_OFFSET_S:
         raise InputError(f"{about}a time offset of {offset_s:g} s is more than a century. Give it in seconds.")
     if 1 < abs(offset_s) < 1000:
@@ -318,8 +320,12 @@ def _time_offset_s(entries: list[_Entry]) -> float:
 def _mask(entries: list[_Entry], request: Request, camera: Camera) -> np.ndarray | None:
     if request.mask is not None:
         return read_mask(request.mask, camera)
-    path = _last(entries, lambda entry: entry.file.mask(entry.camera))
+    path = last_answer(entries, lambda entry: entry.file.mask(entry.camera))
     return None if path is None else read_mask(path, camera, black=_MASK_GREY)
+
+
+def named_mask(files: Files, name: str, camera: Camera) -> np.ndarray | None:
+    return _mask([_Entry(file, name) for file in files], Request((name,)), camera)
 
 
 def _warn_of_imu_intrinsics(files: Files, imu: str | None) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.recordings.calibration_files import parts
 from codevio_jax.recordings.calibration_files.parts import CalibrationFile, Lens
 
@@ -21,14 +22,15 @@ class OrbSlamFile(CalibrationFile):
     def lens(self, camera: str) -> Lens | None:
         if not self.has_lens():
             return None
-        if matrix := self.root.find("LEFT.K"):  # There Camera.fx is of images that ORB-SLAM3 has rectified itself.
+        side = "RIGHT" if camera == "cam1" else "LEFT"
+        if matrix := self.root.find(f"{side}.K"):  # There Camera.fx is of images that ORB-SLAM3 has rectified itself.
             return parts.opencv_lens(
                 matrix,
                 "radtan",
-                width=self.root.get("LEFT.width"),
-                height=self.root.get("LEFT.height"),
+                width=self.root.get(f"{side}.width"),
+                height=self.root.get(f"{side}.height"),
                 pinhole=parts.pinhole_of(matrix.numbers(9).reshape(3, 3)),
-                coefficients=list(self.root.get("LEFT.D").numbers(5, 4, 8)),
+                coefficients=list(self.root.get(f"{side}.D").numbers(5, 4, 8)),
             )
         prefix = "Camera2." if camera == "cam1" else "Camera1." if self.root.find("Camera1.fx") else "Camera."
 
@@ -53,6 +55,36 @@ class OrbSlamFile(CalibrationFile):
         if camera == "cam1":
             return imu_from_first @ parts.read_transform(self.root.get("Stereo.T_c1_c2", "Tlr"))
         return imu_from_first
+
+    def second_lens(self, second: str) -> Lens | None:
+        """A pair that is given by its baseline alone is rectified, and has one lens."""
+        if second == "cam1" and (self.root.find("RIGHT.K") or self.root.find("Stereo.T_c1_c2", "Tlr")):
+            return self.lens(second)
+        return self.lens("cam0") if self.root.find("Stereo.b", "Camera.bf") else super().second_lens(second)
+
+    def first_from_second(self, first: str, second: str) -> np.ndarray | None:
+        left_from_right = self._left_from_right()
+        if left_from_right is None or {first, second} != {"cam0", "cam1"}:
+            return None
+        return left_from_right if first == "cam0" else parts.inverted(left_from_right)
+
+    def _left_from_right(self) -> np.ndarray | None:
+        """Camera.bf is the baseline times fx."""
+        root = self.root
+        if value := root.find("Stereo.T_c1_c2", "Tlr"):
+            return parts.read_transform(value)
+        if value := root.find("RIGHT.P"):
+            left, right = (
+                parts.rectified_pose(
+                    root.get(f"{side}.R").numbers(9).reshape(3, 3), root.get(f"{side}.P").numbers(12).reshape(3, 4)
+                )
+                for side in ("LEFT", "RIGHT")
+            )
+            return parts.rigid(value, parts.inverted(left) @ right)
+        if not (value := root.find("Stereo.b", "Camera.bf")):
+            return None
+        per_metre = 1.0 if value.key == "Stereo.b" else max(root.get("Camera1.fx", "Camera.fx").number(), 1.0)
+        return parts.rigid(value, pose_matrix(np.eye(3), np.array([value.number() / per_metre, 0.0, 0.0])))
 
     def imu_noise(self, imu: str | None) -> dict[str, float]:
         return parts.noise_figures(self.root, "IMU.NoiseGyro IMU.GyroWalk IMU.NoiseAcc IMU.AccWalk")

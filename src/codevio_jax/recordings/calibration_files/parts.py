@@ -91,6 +91,15 @@ class CalibrationFile:
         """The body is the IMU unless `body_from_imu` says otherwise."""
         return None
 
+    def second_lens(self, second: str) -> Lens | None:
+        """Of a stereo pair's second camera."""
+        return self.lens(second) if second in self.cameras() else None
+
+    def first_from_second(self, first: str, second: str) -> np.ndarray | None:
+        if second not in self.cameras():
+            return None
+        return relative_pose(self.body_from_camera(first), self.body_from_camera(second))
+
     def body_from_imu(self, imu: str | None) -> np.ndarray | None:
         return None
 
@@ -275,6 +284,17 @@ def inverted(transform: np.ndarray) -> np.ndarray:
     """Unlike a matrix inverse, this does not fail on one that has yet to be checked."""
     rotation = transform[:3, :3].T
     return pose_matrix(rotation, -rotation @ transform[:3, 3])
+
+
+def relative_pose(body_from_first: np.ndarray | None, body_from_second: np.ndarray | None) -> np.ndarray | None:
+    """first_from_second, if both are known."""
+    return None if body_from_first is None or body_from_second is None else inverted(body_from_first) @ body_from_second
+
+
+def rectified_pose(rectified_from_camera: np.ndarray, projection: np.ndarray) -> np.ndarray:
+    """From a camera to its pair's first rectified one, given R and P as OpenCV's stereoRectify has them."""
+    position = -projection[:2, 3] / np.maximum(np.diag(projection)[:2], 1.0)
+    return pose_matrix(rectified_from_camera, np.append(position, 0.0))
 
 
 def between_frames(links: Mapping[str, Link], *, target: str, source: str) -> np.ndarray | None:

@@ -35,6 +35,14 @@ class CameraInfoFile(CalibrationFile):
         model = parts.optional_text(self.root, "distortion_model") or "plumb_bob"
         return self._as_delivered(parts.opencv_lens(where, model, *size, parts.pinhole_of(matrix), coefficients))
 
+    def rectified_from_camera(self) -> np.ndarray | None:
+        """To the first rectified camera of its stereo pair. The second camera's P has the baseline."""
+        if not (projection := self.root.find("projection_matrix", "P", "p")):
+            return None
+        value = None if self._is_rectified else self.root.find("rectification_matrix", "R", "r")
+        rotation = value.numbers(9).reshape(3, 3) if value and value.numbers(9).any() else np.eye(3)
+        return parts.rigid(projection, parts.rectified_pose(rotation, projection.numbers(12).reshape(3, 4)))
+
     def _as_delivered(self, lens: Lens) -> Lens:
         """A driver may crop the sensor's image to a region of interest, and then bin its pixels."""
         camera = lens.camera

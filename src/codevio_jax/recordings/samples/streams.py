@@ -101,7 +101,7 @@ class Streams:
                 gap = f"a gap: no images in the {(stored.time_ns - before_ns) / 1e6:,.0f} ms before this one"
                 self.notices.warn("gaps in the images", f"{stored.place}: {gap}.")
             before_ns = stored.time_ns
-            yield ImageSample(stored.time_ns, partial(self._load, stored, colour))
+            yield ImageSample(stored.time_ns, partial(self.load, stored, colour))
 
     def imu_blocks(self) -> Iterator[StampedRows]:
         """In rad/s and m/s^2."""
@@ -138,7 +138,7 @@ class Streams:
                 self.warn_if_too_fast(inside)
                 yield from map(ImuSample, inside.times_ns.tolist(), inside.gyro, inside.accel)
 
-    def _load(self, stored: StoredImage, colour: bool) -> np.ndarray | None:
+    def load(self, stored: StoredImage, colour: bool) -> np.ndarray | None:
         try:
             image = stored.decode(colour)
             if image.shape[:2] != self.image_shape:
