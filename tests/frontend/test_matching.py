@@ -75,25 +75,41 @@ def test_a_sound_rig_is_not_suspected():
 
 
 @pytest.mark.parametrize("fault", ["swapped", "sign", "inverted"])
-def test_cameras_the_wrong_way_round_are_found_at_once(fault):
+def test_cameras_the_wrong_way_round_are_found_and_never_used(fault):
     pose = first_from_second(flight().calibration)
     stated = {"swapped": pose, "sign": pose * (1, 1, 1, -1), "inverted": np.linalg.inv(pose)}[fault]
-    results = tracked(with_second(stated), [pair[:: -1 if fault == "swapped" else 1] for pair in pairs()[:2]])
-    assert results[1].stereo_fault.cause == "reversed" and not any(result.view.second for result in results)
+    results = tracked(with_second(stated), [pair[:: -1 if fault == "swapped" else 1] for pair in pairs()[:9]])
+    assert results[-1].stereo_fault.cause == "reversed" and not any(result.view.second for result in results)
 
 
 @pytest.mark.parametrize("frames", [1, -1])
 def test_a_stream_that_is_a_frame_off_under_the_same_stamps_is_found(frames):
     images = [(pairs()[index][0], pairs()[index + frames][1]) for index in range(1, len(IMAGES) - 1)]
     fault = tracked(flight().calibration, images)[-1].stereo_fault
-    assert fault.cause == "delayed" and fault.delay_s == pytest.approx(frames / 20, rel=0.3)
+    assert fault.cause == "delayed" and fault.size == pytest.approx(50 * frames, rel=0.3)
 
 
 def test_a_delay_of_a_part_of_a_frame_is_found():
     late = replace(flight(), capture_times_ns=flight().capture_times_ns + 12_000_000)
     vars(late)["_second_imager"] = flight()._second_imager
     images = [(pairs()[count][0], late.render_second(index)) for count, index in enumerate(IMAGES)]
-    assert tracked(flight().calibration, images)[-1].stereo_fault.delay_s == pytest.approx(0.012, rel=0.2)
+    assert tracked(flight().calibration, images)[-1].stereo_fault.size == pytest.approx(12, rel=0.2)
+
+
+def test_a_calibration_that_misses_by_pixels_is_told_from_a_delay():
+    pose = first_from_second(flight().calibration) @ pose_matrix(exp(np.array([0.025, 0.0, 0.0])), 0)
+    fault = tracked(with_second(pose), pairs())[-1].stereo_fault
+    assert fault.cause == "misaligned" and fault.size == pytest.approx(0.025 * 230, rel=0.2)
+
+
+def test_one_dark_image_at_rest_is_no_fault():
+    """The pair before it would match, as if the second camera were late."""
+    first, second = pairs()[0]
+    rng = np.random.default_rng(0)
+    images = [[image ^ rng.integers(0, 2, image.shape, np.uint8) for image in (first, second)] for _ in range(9)]
+    images[1][1] = np.zeros_like(second)
+    results = tracked(flight().calibration, images)
+    assert not any(result.stereo_fault for result in results) and results[-1].view.second
 
 
 def test_a_covered_or_frozen_camera_gives_no_matches_and_no_fault():

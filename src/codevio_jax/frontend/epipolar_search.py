@@ -51,8 +51,13 @@ class EpipolarSearch:
             np.stack([np.sin(along), np.cos(along) * np.sin(around), np.cos(along) * np.cos(around)], -1) @ self._axes
         )
 
-    def seek(self, first: np.ndarray, second: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parallax in radians of the first image's points at `angles`, and which have one clear match."""
+    def seek(
+        self, first: np.ndarray, second: np.ndarray, angles: np.ndarray, tilt_rad: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The parallax in radians of the first image's points at `angles`, and which have one clear match.
+
+        The second image is searched `tilt_rad` further around the baseline.
+        """
         left, right = (
             cv2.remap(cv2.pyrDown(image), *where, cv2.INTER_LINEAR)
             for image, where in zip((first, second), self._maps, strict=True)
@@ -62,6 +67,7 @@ class EpipolarSearch:
         columns, rows = np.rint((angles - self._origin) / self._step_rad).clip(lowest, highest).astype(int).T
         patches = sliding_window_view(left, (_SIDE, _SIDE))[rows - _REACH, columns - _REACH]
         nearest = columns + _BEYOND_INFINITY + 1 - self._count
+        rows = (rows + round(tilt_rad / self._step_rad)).clip(lowest[1], highest[1])
         strips = sliding_window_view(right, (_SIDE, self._count + _SIDE - 1))[rows - _REACH, nearest - _REACH]
         best, is_clear = _peaks(_correlations(patches.astype(np.float32), strips.astype(np.float32)))
         return (columns - nearest - best) * self._step_rad, is_clear

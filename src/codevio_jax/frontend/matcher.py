@@ -54,7 +54,7 @@ class Matcher:
         pixels = _SAMPLE_PX * np.argwhere(self._first_rays.mask[::_SAMPLE_PX, ::_SAMPLE_PX])[:, ::-1]
         self._search = EpipolarSearch(first, second, first_from_second, self._first_rays.bearings(pixels))
 
-    def match(self, first: np.ndarray, second: np.ndarray, view: View) -> Matches:
+    def match(self, first: np.ndarray, second: np.ndarray, view: View, expected_off_curve_px: float = 0.0) -> Matches:
         """A search at half size, and then an affine alignment of each corner's patch, as in tracking."""
         pixels = view.pixels
         which = np.flatnonzero((view.ids >= 0) & self._first_rays.trusts(pixels))
@@ -63,8 +63,9 @@ class Matcher:
         around = self._first_rays.bearings((_STEPS[:, None] + pixels[which]).reshape(-1, 2))
         angles = self._search.angles(around).reshape(len(_STEPS), -1, 2)
         in_view = int(self._second_rays.trusts(self._in_second(angles[0])).sum())
-        parallax_rad, is_clear = self._search.seek(first, second, angles[0])
-        guesses = self._in_second(angles - np.outer(parallax_rad, (1, 0)))
+        tilt_rad = expected_off_curve_px / self._focal_px
+        parallax_rad, is_clear = self._search.seek(first, second, angles[0], tilt_rad)
+        guesses = self._in_second(angles - np.outer(parallax_rad, (1, 0)) + (0, tilt_rad))
         is_clear &= self._second_rays.trusts(guesses[0]) & np.isfinite(guesses).all((0, 2))
         which, angles, guesses = which[is_clear], angles[0, is_clear], guesses[:, is_clear]
         if len(which) == 0:

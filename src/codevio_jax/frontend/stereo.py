@@ -10,7 +10,7 @@ from codevio_jax.frontend.config import FrontendConfig
 from codevio_jax.frontend.matcher import Matcher, Matches
 from codevio_jax.frontend.stereo_faults import FaultFinder
 from codevio_jax.frontend.tracker import tracked_size
-from codevio_jax.frontend.view import MIN_SHARED_TRACKS, StereoFault, TrackedImage, View
+from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 
 _LEAST_SHARE = 0.2  # of the corners: fewer matches may all be chance
 
@@ -23,7 +23,7 @@ def second_as_tracked(second: SecondCamera | None, config: FrontendConfig) -> Se
 
 
 class StereoFrontend:
-    """Once it has found a fault of the rig, it matches no more."""
+    """It gives no matches while a fault of the rig is suspected."""
 
     def __init__(self, as_tracked: Calibration, config: FrontendConfig) -> None:
         assert as_tracked.second_camera is not None
@@ -33,7 +33,6 @@ class StereoFrontend:
         self._config = config
         self._matcher = Matcher(as_tracked.camera, second.camera, first_from_second, config, second.mask)
         self._finder = FaultFinder(self._matcher)
-        self._fault: StereoFault | None = None
         self._last: TrackedImage | None = None
         self._matched_s = -np.inf
 
@@ -45,12 +44,12 @@ class StereoFrontend:
         if not view.is_repeat:
             tracked = self._shrunk(tracked)
             is_due = view.keep or is_starting or view.time_s - self._matched_s >= self._config.keep_max_s
-            if is_pair and is_due and not self._fault and view.track_count >= MIN_SHARED_TRACKS:
+            if is_pair and is_due and view.track_count >= MIN_SHARED_TRACKS:
                 self._matched_s = view.time_s
                 matched = None if self._is_frozen(tracked) else self._matched(tracked)
             self._last = tracked
         image = tracked.image if matched else replace(tracked.image, second=None)
-        return TrackedImage(image, replace(view, second=matched), is_pair, self._fault)
+        return TrackedImage(image, replace(view, second=matched), is_pair, self._finder.fault)
 
     def _shrunk(self, tracked: TrackedImage) -> TrackedImage:
         second = tracked.image.second
@@ -66,8 +65,9 @@ class StereoFrontend:
     def _matched(self, tracked: TrackedImage) -> View | None:
         assert tracked.image.second is not None
         found = self._matcher.match(tracked.image.grey, tracked.image.second, tracked.view)
-        self._fault = self._finder.look(tracked, self._last, found)
-        if self._fault or found.share < _LEAST_SHARE or found.fits.sum() < MIN_SHARED_TRACKS:
+        finder = self._finder
+        finder.see(tracked, self._last, found)
+        if finder.fault or finder.suspected or found.share < _LEAST_SHARE or found.fits.sum() < MIN_SHARED_TRACKS:
             return None
         return _as_view(found, tracked.view)
 

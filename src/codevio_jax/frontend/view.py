@@ -65,9 +65,9 @@ class View:
 class StereoFault(NamedTuple):
     """Why the second camera's images cannot be used."""
 
-    cause: Literal["reversed", "delayed"]
-    delay_s: float = 0.0
-    """By which the second image is taken after the first."""
+    cause: Literal["reversed", "misaligned", "delayed"]
+    size: float = 0.0
+    """The pixels by which matches miss their epipolar curves, or the milliseconds by which the second image is late."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,6 @@ class FilterRun:
         self._for_tape: list[TapedStep] = []
         self.recent_steps: deque[Step] = deque()
         """As far back as a rewind reaches."""
-        self.has_used_matches = False
         machinery.own_readings.rewind(self._reached_s)
         if machinery.keyframes:
             machinery.keyframes.clear()
@@ -72,7 +71,6 @@ class FilterRun:
             machinery.state, progress = machinery.filter(machinery.state, (inputs, keyframe))
         self._reached_s = tracked.time_s + offset_s
         self._restart = NO_RESTART
-        self.has_used_matches |= tracked.view.second is not None
         return partial(self._end_step, tracked, inputs, progress)
 
     def accept(self, step: Step, *, gives_pose: bool) -> None:

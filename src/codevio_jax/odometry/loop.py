@@ -139,7 +139,8 @@ class ImageLoop:
         is_first_pair = now.is_pair and self._stereo_watch is None
         if is_first_pair:
             self._take_up_second_camera()
-        has_new_fault = self._stereo_watch and self._stereo_watch.see(now, now.time_s + self.clock.offset_s)
+        if self._stereo_watch:
+            self._stereo_watch.see(now, now.time_s + self.clock.offset_s)
 
         start_kind = ""
         match self._mode:
@@ -159,8 +160,6 @@ class ImageLoop:
 
         step = pending()
         symptoms, fault = divergence.examine(tracking.symptoms, step.time_s, step.report, self.clock.is_settled)
-        if has_new_fault and tracking.run.has_used_matches:
-            fault = "the second camera has misled it"
         if fault:
             return self._give_up(step, fault, was_starting=bool(start_kind))
         self._mode = replace(tracking, symptoms=symptoms)

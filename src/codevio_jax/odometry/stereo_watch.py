@@ -16,10 +16,15 @@ _FAULTS = {
         "second camera on the other side. Only the first camera was used. Exchange --camera and --second-camera, or "
         "correct the transform between them.",
     ),
+    "misaligned": Kind(
+        "stereo-misaligned",
+        "The two cameras do not fit their calibration: matches lie {size:.0f} pixels off their epipolar curves. Only "
+        "the first camera was used. Calibrate the pair again. Were the images rectified or cropped since?",
+    ),
     "delayed": Kind(
         "stereo-unsynchronised",
         "The two cameras are not synchronised: under the same stamp, the second one's images are taken {size:+.0f} ms "
-        "after the first one's. Only the first camera was used from then on. Trigger both together, and look for a "
+        "after the first one's. Only the first camera was used meanwhile. Trigger both together, and look for a "
         "frame that one stream has lost.",
     ),
 }
@@ -34,28 +39,27 @@ class StereoWatch:
         self._log = log
         self._matched_s = np.inf
         self._given_s = -np.inf
-        self._has_warned = False
-        self._has_fault = False
+        self._said: set[str] = set()
 
-    def see(self, tracked: TrackedImage, time_s: float) -> bool:
-        """Whether a fault of the rig has just been found. `time_s` is on the IMU's clock."""
+    def see(self, tracked: TrackedImage, time_s: float) -> None:
+        """`time_s` is on the IMU's clock."""
+        view = tracked.view
+        fault = tracked.stereo_fault
         if tracked.is_pair:
             self._given_s = time_s
-        view = tracked.view
-        if fault := tracked.stereo_fault:
-            is_new, self._has_fault = not self._has_fault, True
+        if fault:
             kind = _FAULTS[fault.cause]
-            size = 1000 * fault.delay_s
-            self._log.note(kind, time_s, time_s, repaired=False, size=size)
-            if is_new:
-                logger.warning("%s", kind.words.format(size=size))
-            return is_new
-        if view.second or view.track_count < MIN_SHARED_TRACKS or time_s < self._matched_s:
+            self._log.withdraw(_UNUSED)  # The fault explains it.
+            self._log.note(kind, time_s, time_s, repaired=False, size=fault.size)
+            self._warn_once(kind.name, kind.words.format(size=fault.size))
+        if fault or view.second or view.track_count < MIN_SHARED_TRACKS or time_s < self._matched_s:
             self._matched_s = time_s
         elif (pause_s := time_s - self._matched_s) >= _LEAST_PAUSE_S:
             cause = _MISSING if time_s - self._given_s > pause_s / 2 else _UNMATCHED
             self._log.note(_UNUSED, self._matched_s, time_s, size=pause_s, remark=cause)
-            if not self._has_warned:
-                self._has_warned = True
-                logger.warning("For %.1f s %s. Going on with one camera.", pause_s, cause)
-        return False
+            self._warn_once(cause, f"For {pause_s:.1f} s {cause}. Going on with one camera.")
+
+    def _warn_once(self, subject: str, message: str) -> None:
+        if subject not in self._said:
+            self._said.add(subject)
+            logger.warning("%s", message)

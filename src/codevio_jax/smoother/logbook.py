@@ -18,6 +18,7 @@ LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
 _PICTURE_PERIOD_S = 0.35
 _PICTURE_PIXELS, _JPEG_QUALITY = 160_000, 92
 _DEPTH_STRIDE = 8
+_UNNOTICED_IMAGES = 12
 
 
 class CoarseDepth(NamedTuple):
@@ -39,15 +40,15 @@ class Logbook:
         self.estimates: list[Estimate] = []
         self.depths: list[CoarseDepth] = []
         self._pictured_s = -np.inf
-        self._has_stereo_fault = False
         self._optics_px: dict[float, np.ndarray] = {}
 
     def add_image(self, tracked: TrackedImage) -> None:
         view = tracked.view
         image = tracked.image
-        if tracked.stereo_fault and not self._has_stereo_fault:  # The earlier matches had it too.
-            self._has_stereo_fault = True
-            self.images = [replace(earlier, second_pixels=None) for earlier in self.images]
+        if tracked.stereo_fault:  # The last matches had it too.
+            self.images[-_UNNOTICED_IMAGES:] = [
+                replace(earlier, second_pixels=None) for earlier in self.images[-_UNNOTICED_IMAGES:]
+            ]
         has_paused = not self.images or view.time_s - self.images[-1].time_s >= LONGEST_PAUSE_S
         if view.is_repeat or not (view.keep or has_paused):
             return
