@@ -2,14 +2,21 @@
 
 import numpy as np
 
-_GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)
+_IDENTITY = np.eye(3)
+_GENERATORS = np.cross(_IDENTITY, _IDENTITY[:, None]).reshape(3, 9)
 
 
 def exp(rotation_vectors: np.ndarray) -> np.ndarray:
     """Rodrigues' formula over the leading axes."""
-    angles = np.linalg.norm(rotation_vectors, axis=-1)[..., None, None] / np.pi
+    angles = np.sqrt(np.add.reduce(rotation_vectors * rotation_vectors, -1))[..., None, None] / np.pi
     cross = skew(rotation_vectors)
-    return np.eye(3) + np.sinc(angles) * cross + np.sinc(angles / 2) ** 2 / 2 * cross @ cross
+    return _IDENTITY + _sinc(angles) * cross + _sinc(angles / 2) ** 2 / 2 * cross @ cross
+
+
+def _sinc(half_turns: np.ndarray) -> np.ndarray:
+    """`np.sinc` of what is not negative. For a few values, NumPy's own takes three times as long."""
+    angles = np.maximum(np.pi * half_turns, 1e-20)
+    return np.sin(angles) / angles
 
 
 def skew(vectors: np.ndarray) -> np.ndarray:
