@@ -14,6 +14,7 @@ from codevio_jax.errors import EstimatorError, InputError
 _COMMANDS = {
     "demo": "Simulate a short flight, run the whole system on it and score it.",
     "run": "Estimate poses and dense depth from a recording.",
+    "ros": "Run live as a ROS 2 node.",
     "check": "Say what a recording holds and what would stop a run.",
     "calibrate": "Find a calibration from ordinary motion, without a target.",
     "eval": "Score a run's poses and depth against ground truth.",

@@ -36,7 +36,7 @@ _SHED_IMAGES = Kind(
 _MAX_QUEUED_SAMPLES = 100_000
 _MAX_QUEUED_KEYFRAMES = 16
 _DEPTH_PERIOD_S = 0.19
-_MESHING_SHARE = 0.1  # of the time. A mesh costs more as the map grows, and is then made less often.
+_MESHING_SHARE = 0.1  # of one core. A mesh costs more as the map grows, and is then made less often.
 
 
 class LiveCore(Core):
@@ -158,9 +158,10 @@ class LiveCore(Core):
             return
         for depth_map in _drained(self._keyframes):
             self._map.add(depth_map)
-        if (start_s := time.monotonic()) >= self._meshing_due_s:
+        if (now_s := time.monotonic()) >= self._meshing_due_s:
+            used_s = time.thread_time()
             self._surroundings = self._map.surroundings()
-            self._meshing_due_s = start_s + (time.monotonic() - start_s) / _MESHING_SHARE
+            self._meshing_due_s = now_s + (time.thread_time() - used_s) / _MESHING_SHARE
 
 
 def _drained(queue: deque[Item]) -> Iterator[Item]:

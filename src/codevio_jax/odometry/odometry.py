@@ -32,7 +32,7 @@ from codevio_jax.sensors.silence import Silence
 
 logger = logging.getLogger(__name__)
 
-_MAX_READING = 1e5
+MAX_READING = 1e5
 
 _Mounted = TypeVar("_Mounted", Calibration, SecondCamera)
 
@@ -112,7 +112,7 @@ class Odometry:
         time_ns = self._checked_stamp(time_ns, "IMU", slack_s=MAX_DISORDER_S)
         gyro = _vector(gyro, "gyro")
         accel = _vector(accel, "accel")
-        if not math.hypot(*gyro, *accel) < _MAX_READING:
+        if not math.hypot(*gyro, *accel) < MAX_READING:
             self._warn_once("Skipping IMU samples that are not finite.")
             return
         sample = (time_ns, *gyro, *accel)

@@ -89,6 +89,9 @@ class RunWriter:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._worker.shutdown()  # After Ctrl-C too, the few queued keyframes are written.
         self._folder.close()
         if self._view is not None:

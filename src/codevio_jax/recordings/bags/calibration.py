@@ -91,7 +91,7 @@ class BagCalibration(OwnCalibration):
         if stream := realsense.STREAM.match(self._image_topic):
             in_db3 = f"{stream[0]}/camera_info"
             return in_db3 if in_db3 in self._bag.topics else f"{stream[0]}/info/camera_info"
-        return re.sub(r"[^/]*(/compressed)?$", "camera_info", self._image_topic, count=1)
+        return info_topic_of(self._image_topic)
 
     @cached_property
     def _info(self) -> Any:
@@ -118,11 +118,7 @@ class BagCalibration(OwnCalibration):
                 yield topic, {found["stream"]: Link(found["device"] + found["reference"], parts.inverted(matrix))}
         for topic in of_types(self._bag, _TREES):
             for message in self._bag.contents(topic) if topic.endswith("tf_static") else ():
-                links = {
-                    stamped.child_frame_id.strip("/"): Link(_frame_of(stamped), _matrix_of(stamped.transform))
-                    for stamped in message.transforms
-                }
-                yield topic, links
+                yield topic, links_of(message)
 
     def _frame_from_image(self) -> np.ndarray:
         """Rectifying turns a camera by R. A stereo pair's second camera may also bear the first one's frame."""
@@ -184,6 +180,18 @@ def _numbers(info: Any, name: str) -> np.ndarray:
 
 def _frame_of(message: Any) -> str:
     return "" if message is None else message.header.frame_id.strip("/")
+
+
+def info_topic_of(image_topic: str) -> str:
+    return re.sub(r"[^/]*(/compressed)?$", "camera_info", image_topic, count=1)
+
+
+def links_of(message: Any) -> dict[str, Link]:
+    """Of a TFMessage, by the child's frame."""
+    return {
+        stamped.child_frame_id.strip("/"): Link(_frame_of(stamped), _matrix_of(stamped.transform))
+        for stamped in message.transforms
+    }
 
 
 def _matrix_of(transform: Any) -> np.ndarray:
