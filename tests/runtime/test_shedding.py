@@ -38,6 +38,11 @@ def test_images_are_thinned_evenly_and_all_is_taken_up_again_afterwards():
     assert not levels[times_s > 23].any()
 
 
+def test_a_machine_that_needs_long_strides_takes_them_long_before_the_bound():
+    times_s, lags_s, _, _ = play(lambda now_s, level: 0.24)
+    assert lags_s[(times_s > 15) & (times_s < 30)].max() < 1.1
+
+
 def test_the_lag_is_bounded_on_any_machine():
     times_s, lags_s, _, _ = play(lambda now_s, level: 1.0)
     assert lags_s[times_s < 30].max() < 3.1

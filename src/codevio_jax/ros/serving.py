@@ -20,7 +20,7 @@ from codevio_jax.ros.settings import Settings
 logger = logging.getLogger(__name__)
 
 _MAX_LOG = 100
-_NICENESS = 5  # With every core busy, the node's answer to an IMU message is the more urgent.
+_NICENESS = 2  # The answer to an IMU message is the more urgent, but more than this starves a busy machine's estimator.
 
 
 def serve(pipe: Connection, settings: Settings, prepare: Callable[[], None]) -> None:

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 _TARGET_LAG_S = 0.2
 _PATIENCE_S = 1.0  # for which the lag may stay beyond its target, before the next thing is shed
 _RECOVERY_S = 3.0  # for which it must stay within it, before the last thing is taken up again
-_LONGEST_STRIDE_S = 0.21  # Corners are lost over longer ones.
+_LONGEST_STRIDE_S = 0.21  # Corners are lost over longer ones, so those are taken only against a long lag:
+_STRIDE_IN_LAGS = 0.25
 _MOST_LAG_S = 3.0
 
 
@@ -36,7 +37,8 @@ class Shedding:
         self._judge(waiting_s[-1], lag_s)
         skipped = 0
         if self.level == Shed.IMAGES:
-            in_reach = sum(time_s <= self._taken_s + _LONGEST_STRIDE_S for time_s in waiting_s)
+            reach_s = self._taken_s + max(_LONGEST_STRIDE_S, _STRIDE_IN_LAGS * lag_s)
+            in_reach = sum(time_s <= reach_s for time_s in waiting_s)
             skipped = min(int(lag_s / _TARGET_LAG_S), max(in_reach - 1, 0))
         skipped = max(skipped, sum(time_s < waiting_s[-1] - _MOST_LAG_S for time_s in waiting_s))
         self._taken_s = waiting_s[skipped]
