@@ -60,7 +60,7 @@ def run_node(settings: Settings, ros_arguments: list[str], prepare: Callable[[],
         node = Node("codevio", start_parameter_services=False)
         stack.callback(node.destroy_node)
         odometer = OdometryNode(node, settings, prepare)
-        stack.callback(odometer.link.close)
+        stack.callback(odometer.close)
         executor = SingleThreadedExecutor()
         stack.callback(executor.shutdown)
         executor.add_node(node)
@@ -156,6 +156,10 @@ class OdometryNode:
             self.link.finish()
         if self.link.error:
             raise self.link.error
+
+    def close(self) -> None:
+        self.link.close()
+        self._outputs.close()
 
     def _full_name(self, topic: str | None) -> str:
         try:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
+from rclpy.context import Context
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
@@ -28,9 +29,10 @@ class Outputs:
     def __init__(self, node: Node, settings: Settings) -> None:
         self._odom_frame = settings.odom_frame
         self._odometry = node.create_publisher(Odometry, "~/odometry", _TF_DEPTH)
-        self._depth = node.create_publisher(Image, "~/depth/image", 2)
-        self._depth_info = node.create_publisher(CameraInfo, "~/depth/camera_info", 2)
-        self._map = node.create_publisher(PointCloud2, "~/map", 1)
+        self._bulk = _participant_beside(node)
+        self._depth = self._bulk.create_publisher(Image, node.resolve_topic_name("~/depth/image"), 2)
+        self._depth_info = self._bulk.create_publisher(CameraInfo, node.resolve_topic_name("~/depth/camera_info"), 2)
+        self._map = self._bulk.create_publisher(PointCloud2, node.resolve_topic_name("~/map"), 1)
         self._message = Odometry(header=messages.header(0, settings.odom_frame))
         self._tf: Any = None
         self._static_tf: Any = None
@@ -44,6 +46,10 @@ class Outputs:
         self._odom_from_child = TransformStamped()
         self._map_from_odom = TransformStamped(header=messages.header(0, settings.map_frame))
         self._map_from_odom.child_frame_id = settings.odom_frame
+
+    def close(self) -> None:
+        self._bulk.destroy_node()
+        self._bulk.context.try_shutdown()
 
     @property
     def is_depth_wanted(self) -> bool:
@@ -84,3 +90,16 @@ class Outputs:
 
     def cloud(self, time_ns: int, cloud: np.ndarray) -> None:
         self._map.publish(messages.point_cloud(messages.header(time_ns, self._odom_frame), cloud))
+
+
+def _participant_beside(node: Node) -> Node:
+    """For large messages. In Fast DDS they would push the odometry out of a participant's shared memory.
+
+    All later odometry would then wait for the lost message to be sent again, for up to half a second.
+    """
+    context = Context()
+    context.init(args=[], initialize_logging=False)
+    name = f"{node.get_name()}_depth"
+    return Node(
+        name, namespace=node.get_namespace(), context=context, enable_rosout=False, start_parameter_services=False
+    )
