@@ -14,6 +14,7 @@ from codevio_jax.sync.epipolar import Pairs, search_time_offset
 _EVIDENCE_TO_MOVE, _EVIDENCE_TO_SETTLE = 2.5, 8.0
 _SIGNIFICANCE = 2.0  # standard errors: where tracks are poor, the pairs contradict one another
 _FILTER_REACH_S = 0.012  # the filter closes a smaller gap by itself
+_CLEAR_SIGMAS = 3.0
 _PERIOD_S = 0.19
 _MAX_RESIDUAL_RAD = 0.004
 _MAX_LAG_S = 0.018  # within `estimator.clock.MARGIN_S`
@@ -66,6 +67,15 @@ class Clock:
             self._offset_s = round(search.best_s, 3)
             return True
         return False
+
+    def consider(self, later_s: float, sigma_s: float) -> bool:
+        """Move by an estimate from elsewhere if it is clear, and say whether it was."""
+        offset_s = round(self._offset_s + later_s, 3)
+        is_in_reach = abs(offset_s - self._stated.time_offset_s) <= self._reach_s
+        is_clear = abs(later_s) > max(_FILTER_REACH_S, _CLEAR_SIGMAS * sigma_s)
+        if moves := is_clear and is_in_reach and not self._is_settled:
+            self._offset_s = offset_s
+        return moves
 
     def follow(self, followed_s: float) -> None:
         """Only from afar, so that the estimator's inputs hardly depend on its results."""

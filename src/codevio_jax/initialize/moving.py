@@ -87,6 +87,7 @@ def start_moving(
     paths = [Path.of(imu, times_s, bias, calibration) for bias in (gyro_bias, np.zeros(3))]
     guess = min((StartFit.guessed(tracks, path, config) for path in paths), key=lambda fit: fit.cost)
     fit = solved(guess)
+    check_time_offset(fit)
     _check_scale(fit, max_scale_sigma)
     return start_of(fit, calibration.imu_from_camera, _REPLAY_INFLATION)
 
@@ -97,9 +98,12 @@ def solved(guess: StartFit) -> StartFit:
     structure = fit.structure
     if not np.median(np.linalg.norm(structure.residuals[structure.tracks.seen], axis=-1)) < _MAX_MEDIAN_RESIDUAL:
         raise SpoiledWindow("the images and the IMU disagree about the motion; check the calibration")
+    return fit
+
+
+def check_time_offset(fit: StartFit) -> None:
     if abs(fit.unknowns[TIME_OFFSET][0]) > 3.5 * _TIME_OFFSET_SIGMA:
         raise NotYet("the offset between the clocks is not yet known; turn the camera")
-    return fit
 
 
 def start_of(fit: StartFit, imu_from_camera: np.ndarray, inflation: float) -> Start:

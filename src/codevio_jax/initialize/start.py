@@ -49,12 +49,21 @@ class Start:
         """m / s^2: how much of the accelerometer's bias lies along gravity."""
         return float(self.navigation.world_from_imu[2] @ self.navigation.accel_bias)
 
+    @property
+    def first_pose(self) -> np.ndarray:
+        return pose_matrix(self.navigation.world_from_imu, self.navigation.position)
+
+    def beginning_at(self, pose: np.ndarray) -> "Start":
+        """Shifted and turned about the vertical, so that the window begins as near `pose` as gravity allows."""
+        return self._moved(self.first_pose, pose)
+
     def ending_at(self, pose: np.ndarray | None) -> "Start":
-        """Shifted and turned about the vertical, so that the window ends as near `pose` as gravity allows."""
-        if pose is None:
-            return self
-        yaw = best_yaw(pose[:3, :3] @ self.final_pose[:3, :3].T)
-        move = pose_matrix(yaw, pose[:3, 3] - yaw @ self.final_pose[:3, 3])
+        """Likewise for its end."""
+        return self if pose is None else self._moved(self.final_pose, pose)
+
+    def _moved(self, own: np.ndarray, pose: np.ndarray) -> "Start":
+        yaw = best_yaw(pose[:3, :3] @ own[:3, :3].T)
+        move = pose_matrix(yaw, pose[:3, 3] - yaw @ own[:3, 3])
         old = self.navigation
         navigation = old._replace(
             world_from_imu=yaw @ old.world_from_imu,
@@ -70,6 +79,13 @@ class Start:
 
 class NotYet(Exception):
     """The window allows no start. The message says why; there is none if it was too early to try."""
+
+
+class ClockMoved(NotYet):
+    """The window showed another time offset, with which the next image is to try again."""
+
+    def __init__(self, offset_s: float) -> None:
+        super().__init__(f"the camera's clock is {1000 * offset_s:+.0f} ms off the IMU's; trying again with that")
 
 
 class SpoiledWindow(NotYet):

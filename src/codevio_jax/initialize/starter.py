@@ -15,7 +15,7 @@ from codevio_jax.frontend.standstill import allows_start
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, TrackedImage, View
 from codevio_jax.initialize.clock import Clock
 from codevio_jax.initialize.moving import start_moving
-from codevio_jax.initialize.start import NotYet, SpoiledWindow, Start, StartConfig
+from codevio_jax.initialize.start import ClockMoved, NotYet, SpoiledWindow, Start, StartConfig
 from codevio_jax.initialize.stereo import MIN_PAIRS, start_stereo
 from codevio_jax.initialize.still import start_still
 from codevio_jax.sensors.imu_history import ImuHistory
@@ -77,8 +77,12 @@ class Starter:
             return Replay(self._start_still(window).ending_at(ending_at), window)
         window = self._window(now, self._config.window_max_s)
         if pairs := self._stereo_window(window):
-            with suppress(NotYet):  # The longer window of one camera also finds a time offset, and names what is wrong.
-                return Replay(self._start_stereo(pairs).ending_at(ending_at), pairs)
+            try:
+                return Replay(self._start_stereo(pairs, may_move_clock=True).ending_at(ending_at), pairs)
+            except ClockMoved:
+                raise
+            except NotYet:
+                pass  # The longer window of one camera searches further for a time offset, and names what is wrong.
         length_s = now.time_s - window[0].time_s if window else 0.0
         if length_s < self._config.window_min_s or now.time_s - self._tried_s < max(_RETRY_S, _RETRY_SHARE * length_s):
             raise NotYet
@@ -105,7 +109,9 @@ class Starter:
         if was_moving and not self._lacks_readings(window[0].time_s, window[-1].time_s):
             if pairs := self._stereo_window(window, whole=True):
                 with suppress(NotYet):
-                    return Replay(self._start_stereo(pairs).ending_at(ending_at), pairs)
+                    start = self._start_stereo(pairs, may_move_clock=False)
+                    former = former_state(first, later_s + pairs[0].time_s - window[0].time_s)
+                    return Replay(start.beginning_at(former.first_pose), pairs)
             with suppress(NotYet):
                 return Replay(self._start_moving(window).ending_at(ending_at), window)
         return Replay(former_state(first, later_s), window)
@@ -151,10 +157,15 @@ class Starter:
         except np.linalg.LinAlgError:
             raise NotYet("the tracks do not determine the motion") from None
 
-    def _start_stereo(self, window: Sequence[TrackedImage]) -> Start:
+    def _start_stereo(self, window: Sequence[TrackedImage], *, may_move_clock: bool) -> Start:
+        def on_time_offset(later_s: float, sigma_s: float) -> None:
+            if may_move_clock and self._clock.consider(later_s, sigma_s):
+                raise ClockMoved(self._clock.offset_s)
+
         views = [image.view for image in window if image.view.second]
+        calibration = self._calibration_at(views[-1])
         try:
-            return self._with_fitting_gain(partial(start_stereo, views, self._imu, self._calibration_at(views[-1])))
+            return self._with_fitting_gain(partial(start_stereo, views, self._imu, calibration, on_time_offset))
         except np.linalg.LinAlgError:
             raise NotYet("the tracks do not determine the motion") from None
 
@@ -169,8 +180,7 @@ class Starter:
             raise NotYet("the camera has moved too little, or too few corners can be tracked")
         bias, _ = guess_gyro_bias(pairs, self._imu, calibration.time_offset_s, config.gyro_bias_sigma)
         if not self._clock.is_settled and self._clock.search(views, self._imu, bias, config.gyro_bias_sigma):
-            offset_ms = 1000 * self._clock.offset_s
-            raise NotYet(f"the camera's clock is {offset_ms:+.0f} ms off the IMU's; trying again with that")
+            raise ClockMoved(self._clock.offset_s)
         self._trying_since_s = min(self._trying_since_s, views[-1].time_s)
         lateness = (views[-1].time_s - self._trying_since_s) / config.patience_s
         max_scale_sigma = float(np.interp(lateness, (1, 2), (config.scale_sigma, config.patient_scale_sigma)))

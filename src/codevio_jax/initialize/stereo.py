@@ -4,7 +4,7 @@ The baseline gives the scale, so the speed need not change. A window this short 
 and a prior on the acceleration bridges the time until the filter can.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +12,8 @@ import numpy as np
 from codevio_jax.calibration import GRAVITY, Calibration
 from codevio_jax.frontend.view import View
 from codevio_jax.initialize import start as unknown
-from codevio_jax.initialize.moving import StartFit, prior_sigmas, solved, start_of
-from codevio_jax.initialize.path import Path
+from codevio_jax.initialize.moving import StartFit, check_time_offset, prior_sigmas, solved, start_of
+from codevio_jax.initialize.path import TIME_OFFSET, Path
 from codevio_jax.initialize.start import NotYet, Start, StartConfig
 from codevio_jax.initialize.structure import Structure, Tracks, spread_evenly
 from codevio_jax.sensors.imu_history import ImuHistory
@@ -26,8 +26,17 @@ _LEAST_PARALLAX_PX = 1.0
 _REPLAY_INFLATION = 2.0  # Of so short a window, the filter keeps two or three images, and so counts little twice.
 
 
-def start_stereo(views: Sequence[View], imu: ImuHistory, calibration: Calibration, config: StartConfig) -> Start:
-    """The state at the first of `views`, which all have matches."""
+def start_stereo(
+    views: Sequence[View],
+    imu: ImuHistory,
+    calibration: Calibration,
+    on_time_offset: Callable[[float, float], None],
+    config: StartConfig,
+) -> Start:
+    """The state at the first of `views`, which all have matches.
+
+    `on_time_offset` is told what the window alone shows of the offset beyond the calibration's, and its sigma.
+    """
     assert calibration.second_camera is not None
     views = spread_evenly(views, _MAX_PAIRS)
     tracks = Tracks.of([*views, *(view.second for view in views if view.second)], calibration.camera.intrinsics[0])
@@ -56,7 +65,16 @@ def start_stereo(views: Sequence[View], imu: ImuHistory, calibration: Calibratio
     baseline_m = np.linalg.norm(second.positions[0] - first.positions[0])
     if not np.median(fit.structure.inverse_depths) * baseline_m * tracks.focal_px > _LEAST_PARALLAX_PX:
         raise NotYet("the scene is too far for the baseline between the cameras")
+    on_time_offset(*_time_offset_s(fit))
+    check_time_offset(fit)
     return start_of(fit, of_second.imu_from_camera, _REPLAY_INFLATION)
+
+
+def _time_offset_s(fit: StartFit) -> tuple[float, float]:
+    """With its prior taken out again."""
+    precision = 1 / fit.linearized().covariance()[TIME_OFFSET, TIME_OFFSET].item()
+    own_precision = max(precision - fit.prior_sigmas[TIME_OFFSET].item() ** -2, 1.0)
+    return fit.unknowns[TIME_OFFSET].item() * precision / own_precision, own_precision**-0.5
 
 
 def _travel_m(tracks: Tracks, path: Path) -> np.ndarray:
