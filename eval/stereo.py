@@ -1,4 +1,4 @@
-"""Two cameras against one: `python eval/stereo.py DATA [--only drive rest steady flights time pure]`."""
+"""Two cameras against one: `python eval/stereo.py DATA [--only drive rest steady time pure]`."""
 
 import os
 
@@ -23,14 +23,14 @@ from codevio_jax.evaluation.metrics import depth_metrics
 from codevio_jax.evaluation.poses import poses_at
 from codevio_jax.evaluation.reference import TrueScene
 from codevio_jax.pipeline import Sample, estimates_by_image, samples_for
-from codevio_jax.recordings import ImagePair, ImageSample, read_ground_truth
+from codevio_jax.recordings import ImageSample, read_ground_truth
 from codevio_jax.runtime.schedule import MAX_LOOKAHEAD
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sim import Flight, Sensors, simulate_flight
 from codevio_jax.sim.imu import measure
 from codevio_jax.sim.motion import follow
 
-PARTS = ("drive", "rest", "steady", "flights", "time", "pure")
+PARTS = ("drive", "rest", "steady", "time", "pure")
 KITTI_IMU_FROM_S = 1.4  # Before this, its readings are a straight line that fills a dropout.
 CAMERAS = {"Two": True, "One": False}
 
@@ -103,37 +103,13 @@ def at_constant_speed(flight: Flight, velocity_in_camera: tuple[float, float, fl
     return replace(flight, motion=motion, imu=imu, biases=biases)
 
 
-def rendered(flight: Flight) -> list[Sample]:
-    def loaded(pair: ImagePair) -> ImagePair:
-        first, second = pair.load(), pair.load_second()
-        return ImagePair(pair.time_ns, lambda: first, lambda: second)
-
-    return [loaded(sample) if isinstance(sample, ImagePair) else sample for sample in flight.stereo_samples()]
-
-
-def flown(flight: Flight, samples: list[Sample], config: Config) -> Score:
-    if not config.stereo:
-        samples = [ImageSample(*sample[:2]) if isinstance(sample, ImagePair) else sample for sample in samples]
-    estimates = posed(run(flight.stated_calibration, config, samples))
-    return score(estimates, flight.state_at([estimate.time_ns for estimate in estimates]).world_from_imu[:, :3, 3])
-
-
 def steady(depth: bool) -> None:
     row("Seed", "Direction", "ATE m", "Over s", "Scale")
     for seed, (direction, velocity) in product(range(3), {"sideways": (0.6, 0, 0), "ahead": (0, 0, 0.6)}.items()):
         flight = at_constant_speed(simulate_flight(seconds=5, seed=seed, sensors=Sensors(stereo=True)), velocity)
-        found = flown(flight, rendered(flight), settings(stereo=True, depth=depth))
+        estimates = posed(run(flight.stated_calibration, settings(stereo=True, depth=depth), flight.stereo_samples()))
+        found = score(estimates, flight.state_at([estimate.time_ns for estimate in estimates]).world_from_imu[:, :3, 3])
         row(seed, direction, f"{found.ate_m:.4f}", f"{found.seconds:.1f}", f"{found.scale_error:+.2%}")
-
-
-def flights(depth: bool) -> None:
-    row("Seed", "Cameras", "ATE m", "Scale")
-    for seed in range(3):
-        flight = simulate_flight(seconds=12, seed=seed, sensors=Sensors(stereo=True))
-        samples = rendered(flight)
-        for name, stereo in CAMERAS.items():
-            found = flown(flight, samples, settings(stereo=stereo, depth=depth))
-            row(seed, name, f"{found.ate_m:.4f}", f"{found.scale_error:+.2%}")
 
 
 def timing(path: Path, depth: bool) -> None:
@@ -172,7 +148,6 @@ def main(data: Path, /, only: tuple[str, ...] = PARTS, depth: bool = True, timed
         "drive": lambda: drive(data / "kitti_stereo", depth),
         "rest": lambda: rest(data / "euroc/V1_01_still", with_cloud=data / "euroc/V1_01_flight"),
         "steady": lambda: steady(depth),
-        "flights": lambda: flights(depth),
         "time": lambda: timing(timed or data / "kitti_stereo", depth),
         "pure": lambda: pure(data / "kitti_stereo", depth),
     }
