@@ -158,7 +158,7 @@ class KeyframeWindow:
 
     def _exposure(self, report: StepReport) -> Exposure:
         with suppress(InputError):  # A filter that is about to be given up may hold what is no lens.
-            refined = replace(self._lens, intrinsics=tuple(report.rig.intrinsics))
+            refined = replace(self._lens, intrinsics=tuple(_as_focused(report)))
             if self._depth_camera.difference_px(self._lens, refined) > _LENS_STEP_PX:
                 self._lens = refined
         turn = report.rig.lens[at.READOUT] * np.asarray(report.turn_rate)
@@ -235,3 +235,11 @@ def _neighbours(kept: Sequence[_Kept], keyframe: _Open, report: StepReport) -> l
 
 def _world_from_camera(report: StepReport, clone: int) -> np.ndarray:
     return pose_matrix(report.world_from_cameras[clone, :, :3], report.world_from_cameras[clone, :, 3])
+
+
+def _as_focused(report: StepReport) -> np.ndarray:
+    """The intrinsics at this image, with its zoom. A stabiliser's shift is in the camera's pose."""
+    intrinsics = np.array(report.rig.intrinsics)
+    if report.optics_px is not None:
+        intrinsics[:2] *= 1 + report.optics_px[2] / intrinsics[0]
+    return intrinsics

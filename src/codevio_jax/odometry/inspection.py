@@ -68,7 +68,7 @@ _NOISE = Kind(
 _FIRST_LOOK_S, _LOOK_PERIOD_S = 2.5, 1.0
 _EARLY_COMPARISONS, _LATER_COMPARISON_PERIOD_S = 5, 3.0
 _LEAST_SLIP_S, _FASTEST_DRIFT, _SLIP_WITHIN_S = 0.012, 0.003, 10.0
-_LEAST_SLIP_PERIODS = 0.2  # Sparse images pin the offset less well, and a lost one slips by a whole period.
+_LEAST_SLIP_PERIODS = 0.5  # Sparse images pin the offset less well, and a lost one slips by a whole period.
 _MAX_GAIN_ERROR, _GAIN_SPAN_S, _GAIN_WINDOWS = 0.1, 2.0, (2, 30)
 _LEAST_BLIND_S = 0.5
 # Evidence is a sum over windows of the log ratio of two choices' misfits.
