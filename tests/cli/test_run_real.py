@@ -103,3 +103,9 @@ def test_a_car_is_carried_across_a_filled_dropout_and_refined_without_a_loop(dat
 def test_images_at_five_hertz_are_not_taken_to_have_slipped(data, tmp_path):
     summary = run(data / "office_walk", tmp_path, "--no-depth", "--start", 32.7, "--end", 41)
     assert "clock-jump" not in [finding["kind"] for finding in summary["findings"]]
+
+
+def test_sparse_images_are_not_given_a_stabiliser_that_hides_the_filters_error(data, tmp_path):
+    """Here the headset focuses anew, and for a second nearly all tracks are refused."""
+    summary = run(data / "office_walk", tmp_path, "--start", 13.3, "--end", 23.3)
+    assert summary["scores"]["poses"]["ate_m"] < 0.15

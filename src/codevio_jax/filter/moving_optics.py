@@ -16,6 +16,7 @@ from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.kalman import set_block
 from codevio_jax.filter.propagation import bridging_covariance, clone_rates
 from codevio_jax.filter.state import FilterState, Optics
+from codevio_jax.geometry.arrays import AnyArray
 from codevio_jax.geometry.control_flow import when
 from codevio_jax.models.optics import RIGID_SIGMAS_PX
 
@@ -32,7 +33,9 @@ _SLIP_SIGMAS, _LEAST_SLIP_S = 7.0, 0.012  # Sound recordings reach 6 sigmas.
 
 
 @jax.named_scope("moving_optics")
-def follow_optics(state: FilterState, config: FilterConfig, may_look: Bool[Array, ""]) -> FilterState:
+def follow_optics(
+    state: FilterState, config: FilterConfig, may_look: Bool[Array, ""], image_period_s: AnyArray
+) -> FilterState:
     """Give the newest clone its optics. They need landmarks, and `config.online_calibration`."""
     if not config.landmarks:
         return state
@@ -46,7 +49,10 @@ def follow_optics(state: FilterState, config: FilterConfig, may_look: Bool[Array
     has_slipped = jnp.abs(seen.slip_s) > jnp.maximum(_SLIP_SIGMAS * seen.slip_sigma_s, _LEAST_SLIP_S)
     look_s = jnp.minimum(gap_s, _LONGEST_LOOK_S) * (may_look & ~has_slipped)
     optics = _learn_variances(state.optics, seen, renewal, look_s)
-    optics = optics._replace(variances=_with_suspected_shift(state, optics.variances, look_s))
+    variances = _with_suspected_shift(state, optics.variances, look_s)
+    # In sparse images a shift is as good as white. It would then explain any error of the pose, and hide it.
+    is_resolved = image_period_s < _TIME_CONSTANTS_S / 2
+    optics = optics._replace(variances=jnp.where(is_resolved, variances, state.optics.variances))
 
     newest = state.layout.optics.indices(state.clones.newest)
     noise = config.online_calibration * renewal * _in_octaves(optics.variances)

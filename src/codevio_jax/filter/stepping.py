@@ -52,7 +52,7 @@ def observe(
         config = _with_measured_scale(state, config)
     state = landmarks.drift_landmarks(state, imu.duration_s, config)
     landmarks_are_due = capture.keep | _landmarks_are_due(state, capture, config)
-    state = follow_optics(state, config, landmarks_are_due)
+    state = follow_optics(state, config, landmarks_are_due, imu.duration_s)
     if keyframe is not None:
         state = when(keyframe.present, partial(add_code, keyframe=keyframe, config=config), state)
     models = _measurement_models(state, capture, landmarks_are_due, more_models)
