@@ -66,7 +66,7 @@ _CLOCK_DRIFT = Kind(
 _MEMORY_S, _RECENT_S, _LONGEST_STEP_S = 10.0, 3.0, 0.45
 # Each bound is beyond what the sound recordings and simulations in docs/results.md reach.
 _MAX_GROWTH_M, _MAX_GROWTH_SHARE = 0.16, 0.022  # of the position's sigma, and of the distance on top
-_MAX_SCALE_ERROR, _MAX_STRETCH_M = 0.032, 0.2  # With an aliased IMU, a scale can be three times so far off.
+_MAX_SCALE_ERROR, _MAX_STRETCH_M = 0.037, 0.2  # A scale that is 10 % off mostly shows more; sound ones reach 0.035.
 _MAX_REFUSED, _MAX_NOISE_FACTOR, _LEAST_TRACKS = 0.6, 6.5, 150
 _MAX_JUMP_M, _MAX_JUMP_SIGMAS = 0.2, 3.0
 _MAX_FOCAL_SHARE, _MAX_PINHOLE_SHARE = 0.035, 0.08  # for fx and fy together, and for any one of the four
