@@ -46,7 +46,7 @@ def test_the_machine_hall_is_no_worse_than_with_openvins(hall):
 def test_the_machine_hall_gets_dense_depth_from_updated_codes(hall):
     names = [path.name for path in (hall.out / "depth").iterdir()]
     zero, updated = hall.out / "depth_zero_code", hall.out / "depth_updated_code"
-    assert len(names) >= 80
+    assert len(names) >= 60
     assert np.mean([(zero / name).read_bytes() != (updated / name).read_bytes() for name in names]) >= 0.95
 
 

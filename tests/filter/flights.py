@@ -14,8 +14,15 @@ from codevio_jax.sim.motion import follow
 from codevio_jax.trials import simulate_trial
 
 SMALL = FilterConfig(
-    clones=9, tracks=60, landmarks=12, features_per_update=16, new_landmarks_per_update=4, depth_rows_per_update=48
+    clones=9,
+    tracks=60,
+    landmarks=12,
+    features_per_update=16,
+    new_landmarks_per_update=4,
+    depth_rows_per_update=48,
+    landmark_min_views=6,
 )
+"""Trials keep ten images a second, twice the tracker's rate, so a landmark needs more of them."""
 CODE_SIZE = 6
 
 traces = []
@@ -32,13 +39,13 @@ def stack(trees):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def run(trial, config=SMALL):
+def run(trial, config=SMALL, step=shared_step):
     """The final state and the stacked reports, one call of `step` at a time."""
     state, reports = trial.state, []
     with jax.enable_x64():
         config = jax.device_put(jax.tree.map(np.asarray, config))
         for index in range(len(trial.world_from_imu)):
-            state, report = shared_step(state, jax.tree.map(lambda leaf, i=index: leaf[i], trial.frames), config)
+            state, report = step(state, jax.tree.map(lambda leaf, i=index: leaf[i], trial.frames), config)
             reports.append(report)
     return jax.tree.map(np.asarray, state), stack(reports)
 

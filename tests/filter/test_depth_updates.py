@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
-from filter.flights import SMALL, run, tour, with_covariance, with_frames, without_depth
+from filter.flights import SMALL, run, shared_step, tour, with_covariance, with_frames, without_depth
 
 from codevio_jax.filter import layout as at
+from codevio_jax.filter import step
 
 
 def final_codes(trial, reports):
@@ -84,3 +86,19 @@ def test_a_bad_depth_does_not_cost_a_good_track(error):
     assert np.abs(spoilt.navigation.position - plain.navigation.position).max() < 0.005
     true, found = final_codes(trial, spoilt)
     assert np.linalg.norm(found[:, :-1] - true) < 0.7 * np.linalg.norm(true)
+
+
+def with_codes_apart(trial):
+    state = trial.state
+    first, size = state.layout.codes.start, state.codes.values.size
+    codes = state.codes._replace(covariance=np.zeros((size, size)))
+    return trial._replace(state=state._replace(codes=codes, covariance=state.covariance[:first, :first]))
+
+
+def test_codes_outside_the_joint_covariance_come_as_near_to_the_truth():
+    errors = []
+    for trial, its_step in ((tour(0), shared_step), (with_codes_apart(tour(0)), jax.jit(step))):
+        true, found = final_codes(trial, run(with_log_depth(trial, 0.15), step=its_step)[1])
+        errors.append(np.linalg.norm(found[:, :-1] - true))
+        assert np.median(found[:, -1]) == pytest.approx(-0.15, abs=0.04)
+    assert errors[1] < 1.1 * errors[0]

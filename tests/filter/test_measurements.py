@@ -34,7 +34,7 @@ CLOSING = np.isin(np.arange(CONFIG.tracks), PAIRS)
 
 
 def widened(state, rows):
-    return jnp.zeros((len(rows.residual), state.layout.size)).at[:, rows.columns].set(rows.jacobian), rows.residual
+    return rows.times(jnp.eye(state.layout.size)), rows.residual
 
 
 @quick_jit

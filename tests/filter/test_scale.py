@@ -72,7 +72,9 @@ def test_relinearising_moves_the_noises_prior_onto_the_corrected_accelerations()
     ).belief
     moved = np.asarray(noise_states.low_passed(state, error[columns], fast_band.TIME_CONSTANT_S))
     on_device = jax.tree.map(jax.numpy.asarray, state)
-    substitution = np.eye(size) + np.outer(of_noise.T @ moved, scale.stretch_reading(on_device, on_device.covariance))
+    substitution = np.eye(size) + np.outer(
+        of_noise.T @ moved, scale.LongAxis.of(on_device, on_device.covariance).reading
+    )
     rows = of_noise @ substitution
     expected = np.linalg.inv(information + rows.T @ weight @ rows)
     shift = -expected @ (rows - of_noise).T @ weight @ (window.noise + error[columns])

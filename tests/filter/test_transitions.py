@@ -24,7 +24,7 @@ from filter.scene import (
 )
 
 from codevio_jax.calibration import GRAVITY, ImuNoise
-from codevio_jax.filter import Navigation, features, landmarks, noise_states, propagation
+from codevio_jax.filter import Navigation, features, landmarks, noise_states, propagation, scale
 from codevio_jax.filter import layout as at
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.intervals import imu_interval
@@ -164,3 +164,14 @@ def test_uncertainty_at_rest_grows_as_integrated_white_noise_does():
     np.testing.assert_allclose(variances[at.POSITION][2], accel**2 * t**3 / 3 + accel_walk**2 * t**5 / 20, rtol=1e-3)
     np.testing.assert_allclose(variances[at.GYRO_BIAS], gyro_walk**2 * t)
     np.testing.assert_allclose(variances[at.ACCEL_BIAS], accel_walk**2 * t)
+
+
+def test_a_code_outside_the_joint_covariance_stretches_with_the_world():
+    state = scene()[0]
+    first, size = state.layout.codes.start, state.codes.values.size
+    state = state._replace(
+        codes=state.codes._replace(covariance=np.eye(size)), covariance=state.covariance[:first, :first]
+    )
+    stretched = corrected(state, 0.1 * quick_jit(scale.stretch)(state), True)
+    change = stretched.codes.values - state.codes.values
+    np.testing.assert_allclose(change, np.log(1.1) * np.eye(change.shape[1])[[-1, -1]], atol=1e-9)

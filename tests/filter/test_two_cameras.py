@@ -61,10 +61,7 @@ def all_rows(state):
         "features": features.reprojection_rows(state, found, fit, fit.passed),
         "landmarks": landmarks.reprojection_rows(state, state.landmarks.active, CONFIG)[0],
     }
-    return fit.passed, {
-        kind: (jnp.zeros((len(of.residual), state.layout.size)).at[:, of.columns].set(of.jacobian), of.residual)
-        for kind, of in rows.items()
-    }
+    return fit.passed, {kind: (of.times(jnp.eye(state.layout.size)), of.residual) for kind, of in rows.items()}
 
 
 def rows_of(kind, state):

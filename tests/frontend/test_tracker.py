@@ -60,7 +60,7 @@ def film(wall, homographies):
 
 def two_depths(wall, step):
     """A camera that slides along x, past a far wall above and a near one below."""
-    far, near = picture(wall, shift(2.0 * step), seed=step), picture(wall, shift(5.0 * step), seed=step)
+    far, near = (picture(wall, shift(speed * step), seed=int(step)) for speed in (2.0, 5.0))
     return np.vstack([far[: HEIGHT // 2], near[HEIGHT // 2 :]])
 
 
@@ -160,3 +160,24 @@ def test_a_large_image_is_tracked_smaller_with_the_same_rays():
     moments = cv2.moments(small)
     centre = moments["m10"] / moments["m00"], moments["m01"] / moments["m00"]
     np.testing.assert_allclose(tracker.camera.unproject(centre), large.unproject((1500, 300)), atol=5e-5)
+
+
+def track_sparing(images):
+    tracker = Tracker(CAMERA, SLOTS, CONFIG)
+    return [tracker.track(i * PERIOD_S, image, np.eye(3), may_skip=True) for i, image in enumerate(images)]
+
+
+def test_in_gentle_motion_only_the_kept_images_are_looked_at_and_their_tracks_are_as_good(wall):
+    images = [two_depths(wall, 0.5 * step) for step in range(17)]
+    views, every = track_sparing(images), track(images)
+    assert [view.keep for view in views] == [view.keep for view in every]
+    assert all(view.is_skipped != view.keep for view in views[2:])
+    shared = views[0].shared_with(views[-1]) & every[0].shared_with(every[-1])
+    assert shared.sum() > 0.7 * SLOTS
+    assert np.median(np.linalg.norm(views[-1].pixels[shared] - every[-1].pixels[shared], axis=1)) < 0.05
+
+
+@pytest.mark.parametrize("px_per_image", [0.0, 20.0])
+def test_no_image_is_skipped_at_rest_or_in_fast_motion(wall, px_per_image):
+    views = track_sparing(film(wall, [shift(px_per_image * step) for step in range(8)]))
+    assert not any(view.is_skipped for view in views)

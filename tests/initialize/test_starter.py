@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from initialize.windows import history, views_of
 
 from codevio_jax.calibration import ImuNoise
+from codevio_jax.filter import Navigation
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.initialize import StartConfig
@@ -31,3 +34,16 @@ def test_a_start_waits_until_a_shock_no_longer_counts_as_noise(shock):
             reasons.append(str(reason))
     assert "the IMU's readings show a shock" in reasons
     assert first_s > 3.03 and shown_noise(imu, first_s).max() < 2.0
+
+
+@pytest.mark.parametrize(("late_s", "starts_anew"), [(0.017, False), (0.06, True)])
+def test_a_moving_filter_is_not_started_anew_for_an_offset_that_it_finds_itself(late_s, starts_anew):
+    flight, config = simulate_flight(seconds=8), StartConfig()
+    imu = history((flight.imu.times_ns - flight.imu.times_ns[0]) / 1e9 + late_s, flight.imu.gyro, flight.imu.accel)
+    noise = NoiseEstimate(imu, flight.calibration.imu_noise, floor=ImuNoise())
+    clock = Clock(flight.calibration, config.max_time_offset_s)
+    starter = Starter(imu, noise, RecentImages(config.window_max_s), clock, config)
+    moving = Navigation(np.eye(3), np.zeros(3), np.ones(3), np.zeros(3), np.zeros(3), np.zeros(()))
+    window = [TrackedImage(None, view) for view in views_of(flight, 4.0, 6.5)]
+    replay = starter.rewind(window, SimpleNamespace(navigation=moving, covariance=np.eye(16)), np.zeros(3), None)
+    assert clock.offset_s == pytest.approx(late_s, abs=0.004) and (replay is not None) == starts_anew

@@ -115,7 +115,7 @@ def test_images_points_and_maps_agree_in_the_networks_view(size, turns):
     assert image.shape == (MAP_SIZE, MAP_SIZE)
     np.testing.assert_allclose(centre_of(image), there, atol=0.1)
     grid = np.indices(size[::-1], np.float32)[::-1].transpose(1, 2, 0).copy()
-    np.testing.assert_allclose(centre_of(view.sample(image.astype(np.float32), grid)), pixel, atol=0.2)
+    np.testing.assert_allclose(centre_of(view.sampler(grid)(image.astype(np.float32))), pixel, atol=0.2)
     origin, *steps = view.pixels(np.array([[0.0, 0], [1, 0], [0, 1]]))
     width, height = np.abs(np.sum(steps - origin, axis=0))
     assert 0.98 < height / width < 1.72

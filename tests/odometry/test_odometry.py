@@ -13,7 +13,9 @@ import pytest
 from odometry.flights import Image, finish, push, run, tour
 
 from codevio_jax import Config, EstimatorError, InputError, Odometry, Status
+from codevio_jax.filter import FilterConfig
 from codevio_jax.odometry import DepthConfig
+from codevio_jax.runtime.schedule import MAX_LOOKAHEAD
 
 SECONDS = 4.5
 
@@ -211,7 +213,8 @@ def test_only_each_images_own_inputs_go_to_the_device_and_nothing_compiles(clip,
         return call(program, *arguments)
 
     monkeypatch.setattr(jax.stages.Compiled, "__call__", watched_call)
-    monkeypatch.setattr(jax, "transfer_guard", lambda level: guard("log"))
+    for name in ("transfer_guard", "transfer_guard_host_to_device"):
+        monkeypatch.setattr(jax, name, lambda level: guard("log"))
     jax.config.update("jax_transfer_guard", "disallow")  # A `with` would not reach the network's threads.
     jax.config.update("jax_log_compiles", True)
     try:
@@ -259,3 +262,20 @@ def test_the_jacobians_method_changes_neither_trajectory_nor_depth(clip, plain):
     exact = run(clip, Config(depth=DepthConfig(jacobian="jacfwd")))
     assert_same(exact, plain, tolerance=1e-4)
     assert max(np.abs(depth_map.code).max() for depth_map in exact.depth_maps) > 0.3
+
+
+@pytest.mark.parametrize("knock", [0.0, 40.0])
+def test_running_ahead_changes_no_result_even_when_tracking_is_lost(clip, knock):
+    imu = [sample._replace(accel=sample.accel + knock * clip.within(sample, 3.2, 3.5)) for sample in clip.imu]
+    ahead, in_step = (run(clip._replace(imu=imu), Config(lookahead=images)) for images in (MAX_LOOKAHEAD, 0))
+    assert ("lost" in ahead.event_kinds()) == bool(knock) and ahead.odometry.events == in_step.odometry.events
+    assert_same(ahead, in_step)
+
+
+def test_only_the_joint_update_lets_depth_move_the_poses(clip, plain):
+    joint = run(clip, Config(filter=FilterConfig(depth_pose_share=1.0)))
+    sparse = run(clip, Config(depth=DepthConfig(enabled=False)))
+    np.testing.assert_allclose(plain.poses(), sparse.poses(), atol=1e-6)
+    assert 1e-5 < np.abs(joint.poses() - plain.poses()).max() < 0.05
+    pairs = zip(joint.depth_maps, plain.depth_maps, strict=True)
+    assert np.median([np.abs(a.depth_updated_code - b.depth_updated_code).mean() for a, b in pairs]) < 0.05

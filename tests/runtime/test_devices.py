@@ -6,7 +6,7 @@ import jax
 import pytest
 
 from codevio_jax import InputError
-from codevio_jax.runtime.devices import find_device
+from codevio_jax.runtime.devices import filter_device, find_device
 
 ON_THE_SECOND_DEVICE = """
 import jax
@@ -35,3 +35,8 @@ def test_only_a_missing_gpu_is_told_to_install_cuda(name):
 def test_weights_for_another_device_never_touch_the_default_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     assert subprocess.check_output([sys.executable, "-c", ON_THE_SECOND_DEVICE], env=environment).strip() == b"{1}"
+
+
+def test_beside_a_gpu_the_filter_stays_on_the_cpu_unless_told(monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [backend or "gpu"])
+    assert (filter_device(""), find_device(""), filter_device("gpu")) == ("cpu", "gpu", "gpu")

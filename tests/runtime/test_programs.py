@@ -91,3 +91,8 @@ def test_a_damaged_entry_of_jaxs_own_is_compiled_again_once(tmp_path):
     (entry,) = tmp_path.glob("*-cache")
     flip_a_bit(entry)
     assert served() == ["False", "True"]
+
+
+def test_an_option_that_xla_has_dropped_costs_nothing_else():
+    lowered = jax.jit(lambda x: 2 * x).lower(1.0)
+    assert programs.compile_with(lowered, jax.devices("cpu")[0], {"xla_cpu_no_such_option": True})(3.0) == 6.0

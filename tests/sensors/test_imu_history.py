@@ -77,3 +77,10 @@ def test_the_noise_over_a_dropout_covers_the_motion_that_it_hid(gap_s):
     missed = np.abs(imu.means(edges_s) - history(times_s, readings).means(edges_s))[0, ::3] * gap_s
     sigmas = imu.added_noise(*edges_s)[::3] * gap_s**0.5
     assert np.all((missed < 3 * sigmas) & (missed > sigmas / 20))
+
+
+def test_a_wild_reading_spoils_no_later_mean():
+    imu = ImuHistory()
+    for index in range(100):
+        imu.append(index / 100, (1e30 if index == 10 else 0.25,) * 3, (0.0, 0.0, 9.81))
+    np.testing.assert_allclose(imu.means(np.array([0.5, 0.501]))[0], [0.25, 0.25, 0.25, 0, 0, 9.81], atol=1e-6)

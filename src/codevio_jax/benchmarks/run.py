@@ -22,7 +22,7 @@ from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import Estimate
 from codevio_jax.odometry import Config, Odometry
 from codevio_jax.results import RunWriter
-from codevio_jax.runtime.devices import find_device
+from codevio_jax.runtime.devices import filter_device, find_device
 from codevio_jax.runtime.stopwatch import Stopwatch
 
 _TIMED_FRAMES = 400
@@ -119,8 +119,8 @@ def benchmark_run(job: pipeline.Job, out: Path, command_start_s: float) -> RunBe
     median_ms, p99_ms, slowest_ms = np.percentile(frames_ms, [50, 99, 100], method="higher").tolist()
     return RunBenchmark(
         recording=job.recording.name,
-        filter_device=_device_name(config.device),
-        network_device=_device_name(config.depth.device or config.device) if config.depth.enabled else None,
+        filter_device=_name_of(filter_device(config.device)),
+        network_device=_name_of(find_device(config.depth.device or config.device)) if config.depth.enabled else None,
         cpu_cores=len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
         run=run,
         odometry=Latency(median_ms=median_ms, p99_ms=p99_ms, slowest_ms=slowest_ms),
@@ -210,6 +210,5 @@ def _peak_mb() -> float | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def _device_name(name: str) -> str:
-    device = find_device(name)
+def _name_of(device: jax.Device) -> str:
     return f"{device.platform}:{device.id} ({device.device_kind})"

@@ -1,10 +1,12 @@
 """The `codevio` command: arguments, progress and exit status."""
 
+import gc
 import logging
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 import codevio_jax
 from codevio_jax.cli._interrupts import exit_at_once, repeat_lost_interrupts
@@ -32,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         repeat_lost_interrupts()
     try:
-        return _run(sys.argv[1:] if arguments is None else arguments)
+        return _run(sys.argv[1:] if arguments is None else arguments, is_own_process=arguments is None)
     except KeyboardInterrupt:
         try:
             return _fail("Interrupted.", _INTERRUPTED)
@@ -41,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 exit_at_once(_INTERRUPTED)
 
 
-def _run(arguments: Sequence[str]) -> int:
+def _run(arguments: Sequence[str], *, is_own_process: bool) -> int:
     command, *rest = list(arguments) or ["--help"]
     if command in ("-h", "--help"):
         print(_usage())
@@ -58,7 +60,7 @@ def _run(arguments: Sequence[str]) -> int:
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        import_module(f"{__name__}.{command}").main(rest)
+        _imported(command, is_own_process=is_own_process).main(rest)
     except InputError as error:
         return _fail(str(error), 2)
     except (EstimatorError, OSError) as error:
@@ -66,6 +68,18 @@ def _run(arguments: Sequence[str]) -> int:
     finally:
         logger.removeHandler(handler)
     return 0
+
+
+def _imported(command: str, *, is_own_process: bool) -> ModuleType:
+    """The libraries' objects stay for good. Searching them for garbage would slow the start, and stall frames later."""
+    if not is_own_process:
+        return import_module(f"{__name__}.{command}")
+    gc.disable()
+    try:
+        return import_module(f"{__name__}.{command}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 class _StandardErrorHandler(logging.Handler):

@@ -15,7 +15,7 @@ from codevio_jax.benchmarks.run import benchmark_run
 from codevio_jax.cli._estimator_options import EstimatorOptions
 from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._recording_options import RecordingOptions
-from codevio_jax.cli._runtime import use_compilation_cache
+from codevio_jax.cli._runtime import prepare_to_estimate
 from codevio_jax.cli.bench import COMMAND_START_S
 from codevio_jax.errors import EstimatorError, InputError
 from codevio_jax.pipeline import Job
@@ -39,7 +39,7 @@ def main(arguments: list[str]) -> None:
     options = tyro.cli(_Options, args=arguments, prog="codevio bench run", config=(tyro.conf.FlagCreatePairsOff,))
     config = options.settings()
     start_s = COMMAND_START_S
-    use_compilation_cache()
+    prepare_to_estimate()
     with TemporaryDirectory(prefix="codevio-bench-") as scratch:
         if options.recording is None:
             options = replace(options, recording=Path(scratch) / "simulated")

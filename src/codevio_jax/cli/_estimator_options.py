@@ -21,7 +21,7 @@ class EstimatorOptions:
     config: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
     """Any estimator setting. The other options win over it."""
     device: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
-    """Where the filter and the network run: cpu, gpu or gpu:1. Default: JAX's choice."""
+    """Where the filter and the network run: cpu, gpu or gpu:1. Default: cpu, and a GPU if any for the network."""
     network_device: Annotated[str | None, tyro.conf.arg(metavar="NAME")] = None
     """Where the network runs, if not with the filter."""
     loops: bool = False

@@ -5,6 +5,17 @@ from pathlib import Path
 
 from codevio_jax.runtime.jax_cache import check_jax_cache
 
+_BUSY_CORES = 3
+
+
+def prepare_to_estimate() -> None:
+    """The cache, and no more threads than there are cores for."""
+    import cv2
+
+    use_compilation_cache()
+    # Idle, OpenCV's workers spin, and the estimator's own threads already fill some cores.
+    cv2.setNumThreads(max(cv2.getNumberOfCPUs() - _BUSY_CORES, 1))
+
 
 def use_compilation_cache() -> None:
     """In the user's cache folder, unless JAX has been given one. If that cannot be written, each run compiles."""

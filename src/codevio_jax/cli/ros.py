@@ -8,7 +8,7 @@ from typing import Annotated
 import tyro
 
 from codevio_jax.cli._estimator_options import EstimatorOptions
-from codevio_jax.cli._runtime import use_compilation_cache
+from codevio_jax.cli._runtime import prepare_to_estimate
 from codevio_jax.errors import InputError
 from codevio_jax.recordings.choices import Choices
 from codevio_jax.ros.settings import Settings
@@ -69,4 +69,4 @@ def main(arguments: list[str]) -> None:
             "ROS's own Python made with `python3 -m venv --system-site-packages`. "
             f"This is Python {platform.python_version()}."
         ) from None
-    run_node(settings, arguments[split:], use_compilation_cache)
+    run_node(settings, arguments[split:], prepare_to_estimate)

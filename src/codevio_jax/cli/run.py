@@ -13,7 +13,7 @@ from codevio_jax import pipeline
 from codevio_jax.cli._estimator_options import EstimatorOptions
 from codevio_jax.cli._progress import progress_bar
 from codevio_jax.cli._recording_options import StereoRecordingOptions, WindowOptions
-from codevio_jax.cli._runtime import use_compilation_cache
+from codevio_jax.cli._runtime import prepare_to_estimate, use_compilation_cache
 from codevio_jax.errors import InputError
 from codevio_jax.findings import Trust, finding_lines
 from codevio_jax.odometry import Config
@@ -93,7 +93,7 @@ def _calibrated(source: Source, options: _Options, config: Config, writer: RunWr
 
 
 def run_and_summarize(job: pipeline.Job, writer: RunWriter) -> None:
-    use_compilation_cache()
+    prepare_to_estimate()
     with progress_bar("Images") as progress:
         summary, outcome = pipeline.run(replace(job, progress=progress), writer)
     if job.logbook:

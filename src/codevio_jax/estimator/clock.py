@@ -14,6 +14,9 @@ MARGIN_S = 0.024
 """How far from the host's offset an interval can be cut. The filter bridges what lies beyond."""
 _MARGIN_CELLS = 12
 CELLS, INSIDE = STEPS + 2 * _MARGIN_CELLS, slice(_MARGIN_CELLS, _MARGIN_CELLS + STEPS)
+_EDGES = np.arange(CELLS + 1) - _MARGIN_CELLS
+_EDGE_SHARES = _EDGES.clip(0, STEPS) / STEPS
+_EDGE_MARGINS_S = (_EDGES - _EDGES.clip(0, STEPS)) * (MARGIN_S / _MARGIN_CELLS)
 _FOLLOWING_STEP_S, _MOST_STEPS = 0.004, 4  # for each image
 _SHORTEST_S = 1e-6
 
@@ -32,9 +35,7 @@ def set_to(offset_s: AnyArray) -> ClockState:
 def cell_edges_s(duration_s: AnyArray) -> AnyArray:
     """Of the cells over which the host averages the readings, from the start of its interval."""
     span_s = duration_s.__array_namespace__().maximum(duration_s, _SHORTEST_S)
-    places = np.arange(CELLS + 1) - _MARGIN_CELLS
-    inside = places.clip(0, STEPS)
-    return span_s * (inside / STEPS) + (places - inside) * (MARGIN_S / _MARGIN_CELLS)
+    return span_s * _EDGE_SHARES + _EDGE_MARGINS_S
 
 
 def cut(

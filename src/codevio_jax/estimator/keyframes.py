@@ -33,7 +33,7 @@ class KeyframeImage(NamedTuple):
 
 
 class KeyframeQueue(NamedTuple):
-    """A keyframe enters the filter after the next kept image. A live network has that long."""
+    """A keyframe enters the filter with the next kept image but one. A live network has that long."""
 
     points: PointMemory
     waiting: Keyframe

@@ -60,6 +60,7 @@ class Setup:
     keyframe_interval: int = field(default=2, metadata={"static": True})
     jacobian: JacobianMethod = field(default="fd", metadata={"static": True})
     most_passes: int | None = field(default=None, metadata={"static": True})
+    joint_codes: bool = field(default=False, metadata={"static": True})
 
 
 class ImuCells(NamedTuple):

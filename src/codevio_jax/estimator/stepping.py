@@ -135,7 +135,8 @@ def step(params: Parameters, state: State, inputs: Inputs) -> tuple[State, Resul
 
     empty = keyframes.empty_queue(setup.filter.tracks, setup.filter.landmarks, queue.due.jacobian.shape[-1])
     queue = when(inputs.restart.present, lambda _: empty, queue)
-    odometer, progress = advance(params, setup, odometer, inputs, queue.due)
+    due = queue.due._replace(present=queue.due.present & inputs.capture.keep)
+    odometer, progress = advance(params, setup, odometer, inputs, due)
     keep_image = partial(
         keyframes.keep_image,
         report=progress.report,
@@ -145,7 +146,6 @@ def step(params: Parameters, state: State, inputs: Inputs) -> tuple[State, Resul
         gives_points=setup.gives_points,
         method=setup.jacobian,
     )
-    queue = queue._replace(due=queue.due._replace(present=jnp.asarray(False)))
     queue = when(inputs.capture.keep, recomputed(keep_image), queue)
     return State(setup, odometer, queue), _result(setup, inputs, progress)
 
@@ -155,7 +155,7 @@ def advance(
 ) -> tuple[Odometer, Progress]:
     """All of `step` but the sparse points and the network, which `Odometry` runs beside it."""
     capture = inputs.capture
-    code_size = odometer.filter.layout.codes.width - 1
+    code_size = odometer.filter.codes.block.width - 1
     restarted = partial(started, params, setup, code_size, inputs.restart, capture.time_offset_s)
     state, clock_state, noise = when(inputs.restart.present, lambda _: restarted(), odometer)
 
@@ -199,6 +199,7 @@ def started(
         code_size=code_size,
         own_states=measurements.joined(setup.measurements, "states"),
         own_sigmas=measurements.joined(setup.measurements, "sigmas"),
+        joint_codes=setup.joint_codes,
     )
     return Odometer(state, clock.set_to(offset_s), imu_noise.NOTHING_FOUND)
 

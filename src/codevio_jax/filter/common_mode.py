@@ -53,7 +53,7 @@ def fit_common_mode(state: FilterState, config: FilterConfig) -> CommonMode:
         )
 
     effects = jnp.column_stack([of_newest(state.layout.optics), of_newest(state.layout.clones) @ clone_rates(state)])
-    spread = jacobian @ state.covariance[rows.columns, rows.columns] @ jacobian.T
+    spread = rows.times(rows.times(state.covariance).T)
     weights = jnp.sqrt(_robust_weights(effects, residual, jnp.diag(spread) + 1, is_seen))
     whitening = whitener(weights[:, None] * spread * weights[None] + jnp.eye(count)) * weights[None]
     system = whitening @ jnp.column_stack([effects, residual])

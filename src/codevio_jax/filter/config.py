@@ -16,13 +16,13 @@ def _size(default: int) -> Any:
 class FilterConfig:
     """A pytree, so it can be passed to a jitted `step`."""
 
-    clones: int = _size(12)
+    clones: int = _size(10)
     """Poses in the window, the newest image's included."""
     tracks: int = _size(200)
     """Slots in the track table."""
-    landmarks: int = _size(50)
+    landmarks: int = _size(32)
     """Long-lived points in the state; 0 for a pure MSCKF."""
-    features_per_update: int = _size(40)
+    features_per_update: int = _size(32)
     """Tracks triangulated in one update. The rest wait for the next."""
     new_landmarks_per_update: int = _size(10)
     depth_rows_per_update: int = _size(96)
@@ -37,9 +37,9 @@ class FilterConfig:
     gate_sigmas: float = 1.0
     """Where chi-square gates close, as a normal quantile: 1 passes 84 % of sound measurements. Real tracks that fit
     worse are sliding: at 95 % the survey's errors are a tenth larger."""
-    landmark_pause_s: float = 0.18
+    landmark_pause_s: float = 0.23
     """An image that is not kept updates the landmarks only if the last kept one is this old. Sooner, it adds little."""
-    landmark_min_views: int = 6
+    landmark_min_views: int = 4
     landmark_max_depth_sigma: float = 0.15
     """A point enters the state once its depth is known to this share, so that its Jacobians are about right."""
     feature_max_depth_sigma: float = 1.0
@@ -100,8 +100,9 @@ class FilterConfig:
     """The prior of each keyframe's log scale, beyond the filter's error of scale that its input carries."""
     depth_noise_inflation: float = 0.9
     """On the network's sigma. 0.7 leaves what the code cannot explain; the rest is for errors that pixels share."""
-    depth_pose_share: float = field(default=0.03, kw_only=True)
+    depth_pose_share: float = field(default=0.0, kw_only=True)
     """Of the depth rows' correction to all but the codes. A network errs alike in every keyframe, which the rows do not
-    know: at 1, the paper's full update, that bends the path on real images."""
+    know: at 1, the paper's full update, that bends the path on real images. At 0 the estimator keeps the codes out of
+    the joint covariance, which halves the filter's time."""
     geometric_max_depth_sigma: float = 0.2
     """A point known worse than this share serves the consistency update instead."""

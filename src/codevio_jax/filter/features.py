@@ -28,8 +28,8 @@ _MAX_POINT, _MAX_RESIDUAL_PX = 100.0, 300.0  # Beyond these a track is wild, and
 class FeatureFit(NamedTuple):
     """How each feature fits its track."""
 
-    system: Float[Array, "*features pixel_rows augmented"]
-    """[H r]: the whitened Jacobian over `Layout.feature_columns`, with the residual as a last column."""
+    system: Float[Array, "*features pixel_rows with_point"]
+    """[H_f H r], whitened, with H over `Layout.feature_columns`."""
     explained: Float[Array, "*features 3 augmented"]
     """H_f' [H r]"""
     is_above_median: Bool[Array, "*features"]
@@ -109,7 +109,7 @@ def reprojection_rows(state: FilterState, features: Features, fit: FeatureFit, u
         return jnp.where(used[:, None, None], blocks, 0.0).reshape(-1, blocks.shape[-1])
 
     system = stacked(fit.system)
-    whole = kalman.inner(system, system)
+    whole = kalman.inner(system, system)[3:, 3:]  # Cutting H_f off before would copy all the rows.
     rounding = jnp.diag(1e-13 * jnp.diag(whole))  # in slow motion the difference is far smaller than its terms
     gram = whole - kalman.inner(stacked(fit.explained), stacked(features.solution)) + rounding
     return kalman.compress(state.layout.feature_columns, gram)
@@ -137,14 +137,14 @@ def _linearize(
     anchor = first.at(jnp.argmin(jnp.where(seen[0], (state.clones.newest - first.clone) % count, count)))
     point = _triangulate(state, views, anchor)
     point = jnp.clip(point, -_MAX_POINT, _MAX_POINT).at[2].max(1 / config.max_depth_m)
-    whitened, in_pixels, noise_cost, is_sound = _whitened_rows(state, config, point, anchor, views)
-    of_point, system = whitened[:, :3], whitened[:, 3:]
+    system, in_pixels, noise_cost, is_sound = _whitened_rows(state, config, point, anchor, views)
+    of_point = system[:, :3]
 
     prior_sigmas = _POINT_PRIOR_SIGMA + jnp.array([0.0, 0.0, _DEPTH_PRIOR_SIGMA]) * point[2]
     prior_information = jnp.diag(prior_sigmas**-2)
-    information = of_point.T @ of_point + prior_information
+    own, explained = jnp.split(of_point.T @ system, [3], axis=1)
+    information = own + prior_information
     covariance = invert_3x3(information)
-    explained = of_point.T @ system
     judged = ~(covariance[2, 2] > (config.feature_max_depth_sigma * jnp.maximum(point[2], 0.1)) ** 2)
     chi_square, log_volume = _chi_square(state, prior_error, system, of_point * prior_sigmas[None])
     degrees = 2 * jnp.concatenate([of.seen for of in views]).sum() - 3
@@ -232,10 +232,9 @@ def _whitened_rows(
 
 def _chi_square(state: FilterState, prior_error: Array, system: Array, of_point: Array) -> tuple[Array, Array]:
     """r' inv(S) r and log det S. `of_point` is per sigma of the point's wide prior, which does the projection."""
-    jacobian = system[:, :-1]
     columns = state.layout.feature_columns
-    residual = system[:, -1] - jacobian @ prior_error[columns]
-    spread = jacobian @ state.covariance[columns, columns] @ jacobian.T
+    residual = system @ jnp.concatenate([jnp.zeros(3), -prior_error[columns], jnp.ones(1)])
+    spread = kalman.outer(system @ jnp.pad(state.covariance[columns, columns], (3, 1)), system)
     whitening = whitener(spread + small_matmul(of_point, of_point.T) + jnp.eye(len(residual)))
     return jnp.sum((whitening @ residual) ** 2), log_determinant(whitening)
 

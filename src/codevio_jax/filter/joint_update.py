@@ -11,7 +11,7 @@ from codevio_jax.filter import kalman, landmarks, noise_states, scale
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.report import AnchoredPoints, Tally
 from codevio_jax.filter.state import FilterState
-from codevio_jax.filter.updating import Update, begin_update
+from codevio_jax.filter.updating import Features, Update, begin_update
 from codevio_jax.geometry.control_flow import repeat_while, when
 
 
@@ -26,6 +26,9 @@ class Outcome(NamedTuple):
     marginalized: AnchoredPoints
     """The MSCKF features that were used, as the corrected poses place them."""
     lacks_parallax: Bool[Array, ""]
+    features: Features
+    """All that were triangulated, placed likewise, and no longer tied to the state's error."""
+    ending_tracks: Bool[Array, " tracks"]
 
 
 class _Loop(NamedTuple):
@@ -82,13 +85,15 @@ def _outcome(update: Update, passes: Array) -> Outcome:
         tally=update.tally._replace(passes=passes, imu_noise=evidence),
         marginalized=AnchoredPoints(points, found.anchor, found.track, found.depth_sigma, is_real),
         lacks_parallax=update.lacks_parallax,
+        features=found._replace(points=points, solution=jnp.zeros_like(found.solution)),
+        ending_tracks=update.ending_tracks,
     )
 
 
 def _seen_by_images(state: FilterState, error: Array) -> Array:
     """The part of an error that changes the images' Jacobians: the cameras' and the landmarks', less their stretch."""
     layout = state.layout
-    error = error - scale.stretch(state) * (scale.stretch_reading(state, state.covariance) @ error)
+    error = error - scale.stretch(state) * (scale.LongAxis.of(state, state.covariance).reading @ error)
     of_landmarks = jnp.where(state.landmarks.active[:, None], layout.landmarks.of(error), 0.0)
     of_clones = layout.clones.of(error)
     of_clones = of_clones.at[:, 3:].add(-of_clones[None, state.clones.newest, 3:])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from codevio_jax.filter import layout as at
 from codevio_jax.filter import scale
@@ -20,22 +20,37 @@ from codevio_jax.geometry.rotations import exp, rotate, small_matmul
 from codevio_jax.models.imu import FirstEstimates, Navigation
 from codevio_jax.models.rig import Rig
 
-_SQUARE_BLOCKS = 4  # a side
-
 LOG_TAU = float(np.log(2 * np.pi))
 
 Gate = Callable[[Array, Array], Verdict]
 """Is given the innovation and its covariance."""
 
 
+class PointColumns(NamedTuple):
+    """The part of a Jacobian that lies in one landmark's three columns for each row."""
+
+    start: Int[Array, " rows"]
+    jacobian: Float[Array, "rows 3"]
+
+
 class Rows(NamedTuple):
-    """Whitened measurements: residual = jacobian @ error[columns] + noise, with noise ~ N(0, I)."""
+    """Whitened measurements: residual = H error + noise, with noise ~ N(0, I). H is `jacobian` in `columns`."""
 
     columns: slice
     jacobian: Float[Array, "rows columns"]
     residual: Float[Array, " rows"]
     cost: Float[AnyArray, ""] = 0.0
     """What whitening and compressing have taken out of -2 log likelihood."""
+    of_points: PointColumns | None = None
+    """More of H, which would be almost all zeros in `jacobian`."""
+
+    def times(self, matrix: Float[Array, "states _columns"]) -> Float[Array, "rows _columns"]:
+        """H `matrix`"""
+        product = self.jacobian @ matrix[self.columns]
+        if self.of_points is None:
+            return product
+        start, jacobian = self.of_points
+        return sum((jacobian[:, axis, None] * matrix[start + axis] for axis in range(3)), product)
 
 
 class Belief(NamedTuple):
@@ -50,16 +65,16 @@ def condition(belief: Belief, rows: Rows, gate: Gate | None = None) -> tuple[Bel
 
     Also gives the gate's weights, and the log-likelihood of the innovation.
     """
-    hp = rows.jacobian @ belief.covariance[rows.columns]
-    hph = hp[:, rows.columns] @ rows.jacobian.T
-    innovation = rows.residual - rows.jacobian @ belief.error[rows.columns]
+    hp = rows.times(belief.covariance)
+    hph = rows.times(hp.T)
+    innovation = rows.residual - rows.times(belief.error[:, None])[:, 0]
     identity = jnp.eye(len(hph))
     weights, refused_cost = gate(innovation, hph + identity) if gate else (jnp.ones_like(innovation), 0.0)
     whitening = whitener(weights[:, None] * hph * weights[None] + identity)
     w = (whitening * weights[None]) @ hp
     surprise = whitening @ (weights * innovation)
     cost = surprise @ surprise + log_determinant(whitening) + refused_cost + rows.cost
-    return Belief(belief.error + surprise @ w, belief.covariance - _square(w)), weights, -cost / 2
+    return Belief(belief.error + surprise @ w, belief.covariance - inner(w, w)), weights, -cost / 2
 
 
 def whitening_cost(sigmas: Array) -> Array:
@@ -72,18 +87,9 @@ def inner(a: Array, b: Array) -> Array:
     return lax.optimization_barrier(a.T) @ b
 
 
-def _square(w: Array) -> Array:
-    """w' w, from its blocks on and below the diagonal, which are five eighths of the work."""
-    size = w.shape[1]
-    width = 8 * -(-size // (8 * _SQUARE_BLOCKS))
-    starts = range(0, size, width)
-    transposed = lax.optimization_barrier(w.T)
-    strips = {start: transposed[start:] @ w[:, start : start + width] for start in starts}
-
-    def block(row: int, column: int) -> Array:
-        return strips[column][row - column :][:width] if row >= column else block(column, row).T
-
-    return jnp.block([[block(row, column) for column in starts] for row in starts])
+def outer(a: Array, b: Array) -> Array:
+    """a b', likewise."""
+    return a @ lax.optimization_barrier(b.T)
 
 
 def compress(columns: slice, gram: Array) -> Rows:
@@ -117,7 +123,7 @@ def set_block(covariance: Array, start: Array | int, cross: Array, own: Array) -
 def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterState:
     """Move the estimates by the error, and carry the covariance's long axis along."""
     axis = scale.LongAxis.of(state, belief.covariance)
-    corrected = moved_by(state, belief.error, stretch=config.scale_corrections * (axis.reading @ belief.error))
+    corrected = _moved_by(state, belief.error, axis.reading @ belief.error, config)
     renewed = corrected.navigation.position, corrected.navigation.velocity, corrected.clones.position
     kept = *state.first, state.clones.first_position
     position, velocity, of_clones = (
@@ -131,7 +137,7 @@ def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterS
     )
 
 
-def moved_by(state: FilterState, error: Array, stretch: Array) -> FilterState:
+def _moved_by(state: FilterState, error: Array, stretch: Array, config: FilterConfig) -> FilterState:
     """Positions and the velocity turn about their first estimates. `stretch` is the error's share of scale."""
     layout = state.layout
     clones = state.clones
@@ -148,7 +154,7 @@ def moved_by(state: FilterState, error: Array, stretch: Array) -> FilterState:
     )
     points = state.landmarks.points
     point_error = layout.landmarks.of(error)
-    inverse_depths = scale.corrected_inverse_depths(points[:, 2], point_error[:, 2], stretch)
+    inverse_depths = scale.corrected_inverse_depths(points[:, 2], point_error[:, 2], config.scale_corrections * stretch)
     return state._replace(
         navigation=moved_navigation(state, error),
         rig=_moved_rig(state, error, camera_rotations),
@@ -158,7 +164,7 @@ def moved_by(state: FilterState, error: Array, stretch: Array) -> FilterState:
             accel=accel,
         ),
         landmarks=state.landmarks._replace(points=(points + point_error).at[:, 2].set(inverse_depths)),
-        codes=state.codes._replace(values=state.codes.values + layout.codes.of(error)),
+        codes=state.codes._replace(values=_moved_codes(state, error, stretch)),
         own_states=state.own_states + error[layout.own.all],
         optics=state.optics._replace(values=state.optics.values + layout.optics.of(error)),
     )
@@ -175,6 +181,13 @@ def moved_navigation(state: FilterState, error: Array) -> Navigation:
         accel_bias=old.accel_bias + error[at.ACCEL_BIAS],
         accel_scale=old.accel_scale + error[at.ACCEL_SCALE][0],
     )
+
+
+def _moved_codes(state: FilterState, error: Array, stretch: Array) -> Array:
+    """Codes with a covariance of their own are in the filter's scale, so their maps stretch with it."""
+    if state.codes.are_joint:
+        return state.codes.values + state.layout.codes.of(error)
+    return state.codes.values.at[:, at.LOG_SCALE].add(state.codes.active * jnp.log(scale.growth(stretch)))
 
 
 def _moved_rig(state: FilterState, error: Array, camera_rotations: Array) -> Rig:

@@ -50,15 +50,18 @@ def reprojection_rows(state: FilterState, wanted: Array, config: FilterConfig) -
     rows, is_seen = tracked_rows(state, wanted, config)
     for camera in range(1, len(state.rig.cameras)):
         more = _match_rows(state, camera, is_seen, config)
-        jacobian, residual = jnp.vstack([rows.jacobian, more.jacobian]), jnp.append(rows.residual, more.residual)
-        rows = kalman.Rows(rows.columns, jacobian, residual, rows.cost + more.cost)
+        jacobian, residual, of_points = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts), *((of.jacobian, of.residual, of.of_points) for of in (rows, more))
+        )
+        rows = kalman.Rows(rows.columns, jacobian, residual, rows.cost + more.cost, of_points)
     return rows, is_seen
 
 
 def tracked_rows(state: FilterState, wanted: Array, config: FilterConfig) -> tuple[kalman.Rows, Array]:
     """Two rows for each landmark, from camera 0's newest image; and which of these pairs are real."""
+    slots = jnp.arange(config.landmarks)
     system, is_seen = _pixel_rows(state, 0, None, wanted)
-    return _whitened(state, system, is_seen, config.sigma_px), is_seen
+    return _whitened(state, slots, system, is_seen, config.sigma_px), is_seen
 
 
 def _match_rows(state: FilterState, camera: int, is_tracked: Array, config: FilterConfig) -> kalman.Rows:
@@ -68,32 +71,32 @@ def _match_rows(state: FilterState, camera: int, is_tracked: Array, config: Filt
     slots = (newest * count + jnp.arange(count)) % config.landmarks
     first, _ = _pixel_rows(state, 0, slots, is_tracked[slots])
     second, is_seen = _pixel_rows(state, camera, slots, is_tracked[slots])
-    return _whitened(state, jax.vmap(match_rows)(first, second), is_seen, config.match_noise * config.sigma_px)
+    return _whitened(state, slots, jax.vmap(match_rows)(first, second), is_seen, config.match_noise * config.sigma_px)
 
 
 def _pixel_rows(state: FilterState, camera: int, slots: Array | None, wanted: Array) -> tuple[Array, Array]:
     """[H_f H r] in a camera's newest image, for the landmarks in `slots` or for all; and which of them it saw."""
     layout = state.layout
     held = state.landmarks if slots is None else jax.tree.map(lambda values: values[slots], state.landmarks)
-    slots = jnp.arange(layout.landmarks.count) if slots is None else slots
     newest = state.clones.newest
 
-    def of_view(slot: Array, point: Array, anchor: Viewpoint, pixel: Array) -> tuple[Array, Array]:
+    def of_view(point: Array, anchor: Viewpoint, pixel: Array) -> tuple[Array, Array]:
         observer = viewpoints(state, camera).at(newest)
         residual, of_point, of_blocks, is_ahead = pixel_rows(state, camera, point, anchor, observer, pixel)
-        jacobian = layout.join(layout.landmark_columns, landmarks=layout.landmarks.spread(of_point, slot), **of_blocks)
+        jacobian = layout.join(layout.feature_columns, **of_blocks)
         return jnp.hstack([of_point, jacobian, residual[:, None]]), is_ahead
 
     points = _harmless_unless(wanted, held.points)
     pixels = state.tracks.pixels[held.track, newest][:, camera]
-    system, is_ahead = jax.vmap(of_view)(slots, points, viewpoints(state).at(held.anchor), pixels)
+    system, is_ahead = jax.vmap(of_view)(points, viewpoints(state).at(held.anchor), pixels)
     return system, state.tracks.found[held.track, newest][:, camera] & wanted & is_ahead
 
 
-def _whitened(state: FilterState, system: Array, is_seen: Array, sigma_px: float) -> kalman.Rows:
-    system = jnp.where(is_seen[:, None, None], system[..., 3:], 0.0).reshape(2 * len(system), -1) / sigma_px
+def _whitened(state: FilterState, slots: Array, system: Array, is_seen: Array, sigma_px: float) -> kalman.Rows:
+    system = jnp.where(is_seen[:, None, None], system, 0.0).reshape(2 * len(system), -1) / sigma_px
     cost = 2 * is_seen.sum() * kalman.whitening_cost(jnp.asarray(sigma_px))
-    return kalman.Rows(state.layout.landmark_columns, system[:, :-1], system[:, -1], cost)
+    of_points = kalman.PointColumns(jnp.repeat(state.layout.landmarks.offset(slots), 2), system[:, :3])
+    return kalman.Rows(state.layout.feature_columns, system[:, 3:-1], system[:, -1], cost, of_points)
 
 
 def drop_unsound(landmarks: Landmarks, config: FilterConfig) -> Landmarks:

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from codevio_jax.filter import fast_band, noise_states
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
 from codevio_jax.filter.frame import Capture
-from codevio_jax.filter.kalman import set_block
+from codevio_jax.filter.kalman import inner, set_block
 from codevio_jax.filter.state import FilterState
 from codevio_jax.geometry.rotations import rotate, skew, small_matmul
 from codevio_jax.models.imu import (
@@ -78,10 +79,11 @@ def _turning_share(navigation: Navigation, imu: ImuInterval) -> Array:
 
 def _process_noise(step: Integration, imu: ImuInterval) -> Array:
     """Q, of `layout.PROPAGATED`."""
-    root = jnp.zeros((len(step.effects), at.PROPAGATED.stop, 12)).at[:, at.NAVIGATION].set(step.noise_root)
-    root = root.at[:, at.NOISE, :6].set(noise_states.root(step.effects, imu))
-    root = root.transpose(1, 0, 2).reshape(at.PROPAGATED.stop, -1)
-    return (root @ root.T).at[at.FAST_GAIN, at.FAST_GAIN].add(fast_band.gain_walk(imu))
+    of_noise_states = jnp.pad(noise_states.root(step.effects, imu), ((0, 0), (0, 0), (0, 6)))
+    root = jnp.hstack([step.noise_root, of_noise_states]).mT
+    root = root.reshape(-1, root.shape[-1])
+    placing = jnp.asarray(np.eye(at.PROPAGATED.stop)[np.r_[at.NAVIGATION, at.NOISE]])
+    return (placing.T @ inner(root, root) @ placing).at[at.FAST_GAIN, at.FAST_GAIN].add(fast_band.gain_walk(imu))
 
 
 def drift_clock(state: FilterState, duration_s: Array, config: FilterConfig) -> FilterState:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.noise_states import NoiseEvidence
-from codevio_jax.filter.scale import stretch_reading
+from codevio_jax.filter.scale import LongAxis
 from codevio_jax.filter.state import FilterState
 from codevio_jax.filter.window import rotations_as_imaged, viewpoints
 from codevio_jax.geometry.lenses import AnyArray
@@ -104,8 +104,6 @@ def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> St
     inverse_depths = block.indices(jnp.arange(block.count))[:, 2]
     sigma = root(state.covariance[inverse_depths, inverse_depths]) / held.points[:, 2]
     as_imaged = rotations_as_imaged(state, cameras.rotation)
-    columns = state.layout.landmark_columns
-    reading = stretch_reading(state, state.covariance)[columns]
     return StepReport(
         navigation=state.navigation,
         covariance=state.covariance[at.NAVIGATION, at.NAVIGATION],
@@ -118,7 +116,7 @@ def report(state: FilterState, tally: Tally, marginalized: AnchoredPoints) -> St
         update=UpdateReport(
             marginalized=_in_world(state, marginalized), marginalized_tracks=marginalized.track, **tally._asdict()
         ),
-        scale_sigma=root(reading @ state.covariance[columns, columns] @ reading),
+        scale_sigma=root(LongAxis.of(state, state.covariance).variance),
         turn_rate=cameras.twist[state.clones.newest, :3],
         landmark_tracks=held.track,
         optics_px=state.optics.values[state.clones.newest],

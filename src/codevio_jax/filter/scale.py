@@ -29,19 +29,27 @@ class LongAxis(NamedTuple):
     """P a"""
 
     @classmethod
-    def of(cls, state: FilterState, covariance: Array) -> "LongAxis":
-        reading = stretch_reading(state, covariance)
-        return cls(reading=reading, cross=covariance @ reading)
+    def of(cls, state: FilterState, covariance: Array, least_spread: float = 1e-3) -> "LongAxis":
+        """a' s must be 1 exactly, or `carry` leaves a part of its correction undone, which the next image measures."""
+        reading = _unscaled_reading(state, covariance)
+        cross = covariance @ reading
+        # Only a window that is shorter than its own error, as at rest, has no scale to speak of.
+        spread = jnp.maximum(reading @ stretch(state), jnp.maximum(root(reading @ cross), least_spread))
+        return cls(reading=reading / spread, cross=cross / spread)
 
     @property
     def variance(self) -> Array:
         return self.reading @ self.cross
 
 
+def growth(stretch: Array) -> Array:
+    """The factor on all lengths."""
+    return 1 + jnp.maximum(stretch, _MIN_STRETCH)
+
+
 def corrected_inverse_depths(inverse_depths: Array, errors: Array, stretch: Array) -> Array:
     """Lengths grow by 1 + stretch, so these must fall by that factor and not by 1 - stretch, or parallax changes."""
-    stretch = jnp.maximum(stretch, _MIN_STRETCH)
-    return (inverse_depths + errors + stretch * inverse_depths) / (1 + stretch)
+    return inverse_depths + errors / growth(stretch)
 
 
 def carry(covariance: Array, axis: LongAxis, moved: Array) -> Array:
@@ -63,11 +71,8 @@ def stretch(state: FilterState) -> Array:
     return whole.at[at.TRANSLATION].set(jnp.concatenate([state.navigation.position, state.navigation.velocity]))
 
 
-def stretch_reading(state: FilterState, covariance: Array, least_spread: float = 1e-3) -> Array:
-    """a: the least-squares stretch of the window's cameras and the landmarks. It is blind to shifts and turns.
-
-    a' s must be 1 exactly, or `carry` leaves a part of its correction undone, which the next image then measures.
-    """
+def _unscaled_reading(state: FilterState, covariance: Array) -> Array:
+    """The least-squares stretch of the window's cameras and the landmarks. It is blind to shifts and turns."""
     layout = state.layout
     cameras = viewpoints(state)
     in_use = (state.clones.time_s > 0)[:, None]
@@ -78,13 +83,9 @@ def stretch_reading(state: FilterState, covariance: Array, least_spread: float =
     inverse_depths = jnp.where(active, state.landmarks.points[:, 2], 1.0)
     variances = layout.landmarks.of(jnp.diag(covariance))[:, 2]
     weights = jnp.where(active, 1 / (1 + variances / (_VAGUE_DEPTH_SIGMA * inverse_depths) ** 2), 0.0)
-    reading = layout.join(
+    return layout.join(
         layout.all,
         extrinsics=jnp.pad(of_lever_arm, (3, 6 * layout.extrinsics.count - 6)),
         clones=jnp.hstack([jnp.cross(cameras.lever, of_cameras), of_cameras]).ravel(),
         landmarks=jnp.pad((-weights / inverse_depths)[:, None], ((0, 0), (2, 0))).ravel(),
     )
-    # Only a window that is shorter than its own error, as at rest, has no scale to speak of.
-    columns = layout.landmark_columns
-    sigma = root(reading[columns] @ covariance[columns, columns] @ reading[columns])
-    return reading / jnp.maximum(reading @ stretch(state), jnp.maximum(sigma, least_spread))

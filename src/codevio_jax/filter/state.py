@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from codevio_jax.filter import fast_band
 from codevio_jax.filter import layout as at
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.layout import Layout
+from codevio_jax.filter.layout import Block, Layout
 from codevio_jax.geometry.lenses import AnyArray
 from codevio_jax.models.imu import FirstEstimates, Navigation
 from codevio_jax.models.reprojection import Pose
@@ -116,6 +116,17 @@ class Codes(NamedTuple):
     jacobian: Float[AnyArray, "codes tracks width"]
     sigma: Float[AnyArray, "codes tracks"]
     unused: Bool[AnyArray, "codes tracks"]
+    covariance: Float[AnyArray, "code_states code_states"] | None = None
+    """Of all `values`, unless they are in the filter's own."""
+
+    @property
+    def are_joint(self) -> bool:
+        return self.covariance is None
+
+    @property
+    def block(self) -> Block:
+        """Their errors, by themselves."""
+        return Block(0, *self.values.shape[-2:])
 
 
 _NO_OPTICS = Optics(np.zeros((0, 3)), np.zeros(3), np.zeros(3))
@@ -148,7 +159,7 @@ class FilterState(NamedTuple):
             clones=self.clones.time_s.shape[-1],
             landmarks=self.landmarks.active.shape[-1],
             codes=codes,
-            code_width=code_width,
+            code_width=code_width if self.codes.are_joint else 0,
         )
 
 
@@ -161,6 +172,7 @@ def starting_state(
     code_size: int,
     own_states: AnyArray = _NONE,
     own_sigmas: AnyArray = _NONE,
+    joint_codes: bool = True,
 ) -> FilterState:
     """An empty window with room for `codes` keyframes. The arithmetic is NumPy's or JAX's, as `covariance` is."""
     xp = covariance.__array_namespace__()
@@ -172,7 +184,7 @@ def starting_state(
         clones=config.clones,
         landmarks=config.landmarks,
         codes=codes,
-        code_width=code_size + 1,
+        code_width=code_size + 1 if joint_codes else 0,
     )
     sigmas = _calibration_sigmas(layout, config) + xp.pad(own_sigmas, (layout.own.start, layout.size - layout.own.stop))
     prior = _stereo_prior(rig, layout, sigmas, config) if rig.other_cameras else xp.diag(sigmas**2)
@@ -184,7 +196,7 @@ def starting_state(
         clones=_no_clones(layout),
         tracks=_no_tracks(config.tracks, config.clones, cameras),
         landmarks=_no_landmarks(config.landmarks),
-        codes=_no_codes(codes, config.tracks, layout.codes.width),
+        codes=_no_codes(codes, config.tracks, code_size + 1, are_joint=joint_codes),
         covariance=prior + xp.pad(covariance, (0, layout.size - len(covariance))),
         noise_factor=xp.asarray(xp.minimum(_FIRST_NOISE_FACTOR, config.max_noise_factor), dtype=float),
         own_states=own_states,
@@ -242,7 +254,7 @@ def _no_landmarks(count: int) -> Landmarks:
     )
 
 
-def _no_codes(count: int, tracks: int, width: int) -> Codes:
+def _no_codes(count: int, tracks: int, width: int, *, are_joint: bool) -> Codes:
     return Codes(
         values=np.zeros((count, width)),
         clone=np.zeros(count, np.int32),
@@ -251,6 +263,7 @@ def _no_codes(count: int, tracks: int, width: int) -> Codes:
         jacobian=np.zeros((count, tracks, width)),
         sigma=np.ones((count, tracks)),
         unused=np.zeros((count, tracks), bool),
+        covariance=None if are_joint else np.zeros((count * width, count * width)),
     )
 
 

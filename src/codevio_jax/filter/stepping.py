@@ -57,8 +57,14 @@ def observe(
         state = when(keyframe.present, partial(add_code, keyframe=keyframe, config=config), state)
     models = _measurement_models(state, capture, landmarks_are_due, more_models)
     state, outcome = joint_update(state, models, config, may_iterate=capture.keep, most_passes=most_passes)
+    tally = outcome.tally
+    if state.layout.codes.count and not state.codes.are_joint:
+        state, of_depth = when(
+            capture.keep, lambda old: depth_rows.update_codes_alone(old[0], outcome, config), (state, jnp.zeros(()))
+        )
+        tally = tally._replace(log_likelihood=tally.log_likelihood + of_depth)
     state = when(outcome.lacks_parallax, partial(guessing.guess_landmarks, config=config), state)
-    summary = report(state, outcome.tally, outcome.marginalized)
+    summary = report(state, tally, outcome.marginalized)
     if state.rig.other_cameras and state.layout.codes.count:
         seen = partial(stereo_points.stereo_points, state, capture.observations.ids, config)
         summary = summary._replace(
@@ -71,7 +77,8 @@ def _measurement_models(
     state: FilterState, capture: Capture, landmarks_are_due: Array, more: Sequence[MeasurementModel]
 ) -> list[MeasurementModel]:
     """In order: each one's gate sees what those before it have shown."""
-    depth = [MeasurementModel(capture.keep, depth_rows.update_with_depth)] if state.layout.codes.count else []
+    has_joint_codes = state.layout.codes.count and state.codes.are_joint
+    depth = [MeasurementModel(capture.keep, depth_rows.update_with_depth)] if has_joint_codes else []
     return [
         MeasurementModel(capture.keep, features.update_with_features),
         MeasurementModel(landmarks_are_due, landmarks.update_with_landmarks),

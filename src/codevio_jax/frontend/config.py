@@ -23,8 +23,8 @@ class FrontendConfig:
     """Or when flow and patch disagree by this much."""
     max_epipolar_px: float = 1.0
 
-    keep_min_s: float = 0.13
-    keep_max_s: float = 0.19
+    keep_min_s: float = 0.18
+    keep_max_s: float = 0.24
     """An image stays in the filter's window after the first time if it adds parallax, and after the second anyway."""
     keep_parallax_px: float = 1.0
     """Median flow that no rotation explains."""

@@ -5,6 +5,8 @@ import numpy as np
 
 from codevio_jax.frontend.config import FrontendConfig
 
+_WINDOW = np.arange(-2, 3)  # FAST finds nothing so near to the border
+
 
 def find_corners(
     halved: np.ndarray, allowed: np.ndarray, taken: np.ndarray, count: int, config: FrontendConfig
@@ -22,13 +24,20 @@ def find_corners(
     if not keypoints:
         return np.empty((0, 2))
     pixels = np.asarray(cv2.KeyPoint.convert(keypoints)).reshape(-1, 2).astype(int)
-    # FAST also fires along edges, where flow slides. The smaller eigenvalue of the gradients does not.
-    strength = cv2.cornerMinEigenVal(halved, 5)[pixels[:, 1], pixels[:, 0]]
-    pixels = pixels[np.argsort(-strength, kind="stable")]
+    pixels = pixels[np.argsort(-_strength(halved, pixels), kind="stable")]
     pixels = pixels[np.sort(np.unique(pixels // (2 * radius + 1) @ (1, 1 << 16), return_index=True)[1])]
     return 2.0 * _apart(
         pixels[_emptiest_cells_first(pixels, taken / 2, halved.shape, config.grid)], free, radius, count
     )
+
+
+def _strength(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Shi and Tomasi's smaller eigenvalue of the gradients. FAST also fires along edges, where flow slides."""
+    width = image.shape[1]
+    around = (pixels[:, 1] * width + pixels[:, 0])[:, None] + (_WINDOW[:, None] * width + _WINDOW).ravel()
+    x, y = (gradient.take(around).astype(np.float32) for gradient in cv2.spatialGradient(image))
+    xx, xy, yy = (np.einsum("ni,ni->n", a, b) for a, b in ((x, x), (x, y), (y, y)))
+    return xx + yy - np.hypot(xx - yy, 2 * xy)
 
 
 def _apart(pixels: np.ndarray, free: np.ndarray, radius: int, count: int) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Images in, tracks out; and which images are worth keeping in the filter's window."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -14,12 +16,21 @@ from codevio_jax.frontend.standstill import FlowMemory, tracks_rest
 from codevio_jax.frontend.templates import LEAST_CORRELATION, Templates, smooth
 from codevio_jax.frontend.view import MIN_SHARED_TRACKS, View
 from codevio_jax.geometry.host_rotations import best_rotation
-from codevio_jax.sensors.imu_history import GYRO, ImuHistory
+from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 
 _FASTEST_KEEP_S = 0.04
+_JOLT = 30.0  # m / s^2
 _DISTANCE_SHARE = 0.4  # of the side of each track's share of the image. Further apart, they leave slots empty.
-_MISLED_SHARE = 0.25
+_MISLED_SHARE, _EASY_SHARE = 0.25, 0.8  # of the tracks that are found again
+_GENTLE_PX, _GENTLE_TURN_COSINE = 16.0, np.cos(0.08)  # since the last image that was looked at
 _MIN_EMPTY_SHARE = 0.08  # fewer are not worth a search
+
+
+class Felt(NamedTuple):
+    now_from_last: np.ndarray
+    """The camera's rotation."""
+    is_jolted: bool
+    """The poses would run far off before the next kept image, were the readings false."""
 
 
 class Tracker:
@@ -35,6 +46,8 @@ class Tracker:
         self._flow = FlowMemory()
         self._turned_in_repeats = np.eye(3)
         self._was_resting = True
+        self._surprise_px_s = np.inf
+        """How fast the nearer tracks leave the places to which the gyro turns them."""
         self._templates = Templates(slots, config)
         self._last = self._kept = View.empty(-np.inf, slots)
 
@@ -50,36 +63,53 @@ class Tracker:
         *,
         is_same: bool = False,
         may_rest: bool = False,
+        may_skip: bool = False,
+        is_jolted: bool = False,
     ) -> View:
         """`image` is in `camera`. The rotation since the last image only tells the search where to start.
 
         A picture that `is_same` as the last is a repeat, unless the camera was at rest and the IMU says it `may_rest`
-        still: a codec or a renderer then gives the same picture for a good reason.
+        still: a codec or a renderer then gives the same picture for a good reason. With `may_skip`, an image in gentle
+        motion is not looked at if it is too early to be kept. One that `is_jolted` is kept at once.
         """
         now_from_last = now_from_last @ self._turned_in_repeats
         if is_same and not (may_rest and self._was_resting):
             self._turned_in_repeats = now_from_last
             self._was_resting = False
             return replace(self._last, time_s=time_s, keep=False, resting_s=0.0, is_repeat=True)
+        if may_skip and not is_jolted and self._can_do_without(time_s, now_from_last):
+            self._turned_in_repeats = now_from_last
+            return replace(self._last, time_s=time_s, keep=False, is_repeat=True, is_skipped=True)
         self._turned_in_repeats = np.eye(3)
         before = self._halved
         self._halved = halve(image)
         self._smooth = smooth(image)
-        view = self._judge(self._follow(time_s, before, now_from_last))
+        view = self._judge(self._follow(time_s, before, now_from_last), is_jolted)
         if view.keep:
             self._kept = view = self._replenish(view)
         self._was_resting = view.resting_s > 0 or self._last.time_s == -np.inf
         self._last = view
         return view
 
+    def _can_do_without(self, time_s: float, now_from_last: np.ndarray) -> bool:
+        if self._was_resting or time_s - self._kept.time_s >= self._config.keep_min_s:
+            return False
+        turn_cosine = (now_from_last.trace() - 1) / 2
+        return turn_cosine > _GENTLE_TURN_COSINE and self._surprise_px_s * (time_s - self._last.time_s) < _GENTLE_PX
+
     def _follow(self, time_s: float, before: np.ndarray, now_from_last: np.ndarray) -> View:
         last = self._last
         view = View.empty(time_s, len(last.ids))
+        self._surprise_px_s = np.inf
         turned = last.bearings @ now_from_last.T
         slots = np.flatnonzero((last.ids >= 0) & (turned[:, 2] > LEAST_FORWARD / 2))
         if len(slots) == 0:
             return view
-        pixels, found = self._seek(before, slots, self.camera.project(turned[slots]))
+        guesses = self.camera.project(turned[slots])
+        pixels, found = self._seek(before, slots, guesses)
+        if found.mean() > _EASY_SHARE:
+            surprises_px = np.sort(lengths(pixels[found] - guesses[found]))
+            self._surprise_px_s = surprises_px[9 * len(surprises_px) // 10] / max(time_s - last.time_s, 1e-9)
         if found.mean() < _MISLED_SHARE:  # The gyro may be at fault, and then the tracks are needed to show it.
             pixels[~found], found[~found] = self._seek(before, slots[~found], last.pixels[slots[~found]])
         slots = slots[found]
@@ -99,13 +129,13 @@ class Tracker:
         found &= correlation > min(max(1 - 4 * (1 - usual), LEAST_CORRELATION), config.min_correlation)
         return pixels, found
 
-    def _judge(self, view: View) -> View:
+    def _judge(self, view: View, is_jolted: bool) -> View:
         """Keeping only images that add something holds the window's baseline in slow motion, and at rest."""
         config = self._config
         kept = self._kept
         shared = view.shared_with(kept)
         elapsed_s = view.time_s - kept.time_s
-        if shared.sum() < max(MIN_SHARED_TRACKS, (1 - config.keep_lost_share) * kept.track_count):
+        if is_jolted or shared.sum() < max(MIN_SHARED_TRACKS, (1 - config.keep_lost_share) * kept.track_count):
             return replace(view, keep=elapsed_s >= _FASTEST_KEEP_S)
         flow_px = middle(lengths(view.pixels[shared] - kept.pixels[shared]))
         self._flow, rests = tracks_rest(self._flow, self._last, view.time_s, flow_px, config)
@@ -137,10 +167,11 @@ def tracked_size(width: int, height: int, config: FrontendConfig) -> tuple[int, 
     return round(width * shrink), round(height * shrink)
 
 
-def turn_by_gyro(
+def felt_by_imu(
     imu: ImuHistory, last_s: float, now_s: float, offset_s: float, gyro_bias: np.ndarray, imu_from_camera: np.ndarray
-) -> np.ndarray:
-    """The camera's now_from_last rotation between two images."""
-    rates = imu.means(np.linspace(last_s, now_s, 3) + offset_s)[:, GYRO] - gyro_bias
+) -> Felt:
+    """Between two images."""
+    readings = imu.means(np.array([last_s, (last_s + now_s) / 2, now_s]) + offset_s)
+    rates = readings[:, GYRO] - gyro_bias
     first, second = (cv2.Rodrigues(turn)[0] for turn in rates @ imu_from_camera[:3, :3] * (now_s - last_s) / 2)
-    return (first @ second).T
+    return Felt((first @ second).T, is_jolted=math.hypot(*readings[:, ACCEL].sum(0).tolist()) / 2 > _JOLT)

@@ -26,9 +26,11 @@ class View:
     resting_s: float = 0.0
     """For how long the camera has seemed not to move."""
     is_repeat: bool = False
-    """The picture is an older one again, and these are that one's tracks."""
+    """These are an earlier image's tracks: the picture is that one again, or it `is_skipped`."""
     second: "View | None" = None
     """Those of the tracks that were matched in the second camera's image, in the same slots."""
+    is_skipped: bool = False
+    """It could not have been kept, and the tracks will be found in the next without it."""
 
     @classmethod
     def empty(cls, time_s: float, slots: int) -> "View":

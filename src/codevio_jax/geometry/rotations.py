@@ -1,11 +1,12 @@
 """Rotation matrices in JAX, and products of many small matrices."""
 
 import jax.numpy as jnp
-import jaxlie
 from jaxtyping import Array, Float
 
 
 def exp(rotation_vector: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3 3"]:
+    import jaxlie  # only when traced, since it brings in Flax
+
     return jaxlie.SO3.exp(rotation_vector).as_matrix()
 
 
@@ -21,7 +22,7 @@ def skew(vector: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3 3"]:
 
 def small_matmul(a: Array, b: Array) -> Array:
     """`a @ b` for a short inner dimension. XLA fuses this form, where it would make a call for each product."""
-    return sum((a[..., :, i, None] * b[..., None, i, :] for i in range(1, a.shape[-1])), a[..., :1] * b[..., :1, :])
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
 
 
 def rotate(rotation: Array, vector: Array) -> Array:

@@ -32,6 +32,7 @@ _TRUSTED_GAIN_SIGMA = 0.001
 _MAX_UNSEEN = np.repeat([0.05, 0.5], 3)  # as for a gyro's reading 0.1 s old, and an accelerometer's 0.25 s old
 _SHOCK_DENSITY = 2.0  # what a jump of 1.4 m / s shows as, for 0.4 s. A drone's vibration shows a tenth of it.
 _RESTING_M_S = 0.05
+_FOUND_IN_MOTION_S = 0.022  # A moving filter finds so much by itself, and a fresh start would cost it its scale.
 _KNOWN_BIAS_SIGMA = 0.005  # rad / s
 _REWIND_INFLATION = 1.5  # on a covariance that was reached with the wrong time offset
 
@@ -106,6 +107,8 @@ class Starter:
         later_s = self._clock.offset_s - old_offset_s
         # A state that was reached in motion with the wrong offset is itself wrong.
         was_moving = np.linalg.norm(first.navigation.velocity) > _RESTING_M_S
+        if was_moving and abs(later_s) < _FOUND_IN_MOTION_S:
+            return None
         if was_moving and not self._lacks_readings(window[0].time_s, window[-1].time_s):
             if pairs := self._stereo_window(window, whole=True):
                 with suppress(NotYet):

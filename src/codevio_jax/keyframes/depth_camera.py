@@ -47,11 +47,14 @@ class DepthCamera:
         self._cell_rays = np.stack([*np.meshgrid(x, y), np.ones((len(y), len(x)))], axis=-1)
         self._blur_px = 0.3 * lens.intrinsics[0] / focal[0]
         """Against aliasing: a box as wide as one of these pixels has this sigma."""
-        self.sees = _seen(lens, ignored, self._cell_rays, self.sources(Exposure(lens, np.zeros(3))))
+        self._stated = lens
+        self._stated_sources = _at_pixels(lens.project(self._cell_rays))
+        self.sees = _seen(lens, ignored, self._cell_rays, self._stated_sources)
 
     def sources(self, exposure: Exposure) -> np.ndarray:
         """(height, width, 2): where each of these pixels lies in the image."""
-        return _at_pixels(self._cell_sources(exposure))
+        is_plain = exposure.lens == self._stated and not exposure.turn_in_readout.any()
+        return self._stated_sources if is_plain else _at_pixels(self._cell_sources(exposure))
 
     def in_second_camera(self, exposure: Exposure, rig: StereoRig) -> tuple[np.ndarray, np.ndarray]:
         """As `sources` and `sees`, for this camera moved to the second one's place without being turned.

@@ -53,13 +53,10 @@ class NetworkInput:
         )
         return KeyframeImage(np.True_, self.shot.turns, image, self.shot.ids, self.view.pixels(self.track_pixels))
 
-    def in_depth_camera(self, plane: np.ndarray) -> np.ndarray:
-        """One of the network's maps, by the lens and the shutter that the filter had found."""
-        return self.view.sample(plane, self._places)
-
     @cached_property
-    def _places(self) -> np.ndarray:
-        return self.picture.depth_camera.as_seen_through(self.stated_lens, self.picture.exposure)
+    def in_depth_camera(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Takes one of the network's maps there, by the lens and the shutter that the filter had found."""
+        return self.view.sampler(self.picture.depth_camera.as_seen_through(self.stated_lens, self.picture.exposure))
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +144,10 @@ def _depth_map(
 ) -> DepthMap:
     given = prediction.given
     picture = given.picture
+    sees = picture.depth_camera.sees.astype(np.float32)
 
     def metres(log_depth: LogDepthMap) -> np.ndarray:
-        return np.exp(np.clip(log_depth.mean, *np.log(_DEPTH_RANGE_M, dtype=np.float32))) * picture.depth_camera.sees
+        return np.exp(np.clip(log_depth.mean, *np.log(_DEPTH_RANGE_M, dtype=np.float32))) * sees
 
     depth = metres(best)
     points = estimate.points()

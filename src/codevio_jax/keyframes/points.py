@@ -36,7 +36,7 @@ class CompiledPoints:
         self._no_shot = Shot(np.eye(3, 4), view.stated.lens, np.zeros(3), np.int32(0), np.zeros(sizes.tracks, np.int32))
         memory = sparse_points.empty_memory(sizes.landmarks)
         example = self._no_news, self._no_shot, False
-        self._gather = PackedProgram("points", _gather, view, memory, example, device, donates=False)
+        self._gather = PackedProgram("points", _gather, view, lambda _: memory, example, device, donates=False)
         self._empty = self._memory = self._gather.put(memory)
 
     def clear(self) -> None:

@@ -1,6 +1,8 @@
 """The network's square view of a keyframe: upright, and squeezed no more than its training images were."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
@@ -44,10 +46,12 @@ class UprightView:
         origin, *steps = self.pixels(np.eye(3, 2, -1))
         return np.column_stack([*(step - origin for step in steps), origin])
 
-    def sample(self, plane: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        """One of the network's maps, at pixels (height, width, 2) of the depth camera."""
+    def sampler(self, pixels: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Reads the network's maps at pixels (height, width, 2) of the depth camera."""
         places = cv2.transform(pixels, self.affine())
-        return cv2.remap(plane, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+        return partial(
+            cv2.remap, map1=places, map2=None, interpolation=cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+        )  # type: ignore[arg-type]
 
     def _corner_and_size(self) -> tuple[list[int], list[int]]:
         """Of the image within the network's view."""

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from codevio_jax.calibration import Calibration
-from codevio_jax.depth import Network, load_network
+from codevio_jax.depth import Network
 from codevio_jax.depth.decoder import Decoder
 from codevio_jax.errors import InputError
 from codevio_jax.estimates import DepthMap
@@ -28,10 +28,10 @@ from codevio_jax.keyframes.pictures import Picture
 from codevio_jax.keyframes.points import CompiledPoints, network_view
 from codevio_jax.keyframes.upright import upright_turns
 from codevio_jax.runtime.compiled_network import CompiledNetwork
-from codevio_jax.runtime.schedule import NETWORK_DELAY, REFINEMENT_DELAY, Background
+from codevio_jax.runtime.schedule import NETWORK_DELAY, Background, refinement_delay
 from codevio_jax.sensors.images import Image
 
-_MIN_PERIOD_S = 0.24  # in fast motion every image is kept, and maps would pile up to no gain
+_MIN_PERIOD_S = 0.34  # in fast motion every image is kept, and maps would pile up to no gain
 _LENS_STEP_PX = 1.0  # the filter's lens is followed in steps, since each has the kept images undistorted again
 
 
@@ -61,13 +61,14 @@ class KeyframeWindow:
         calibration: Calibration,
         config: DepthConfig,
         sizes: FilterConfig,
-        network: Network | Decoder | None,
+        network: Network | Decoder,
         device: jax.Device,
         filter_device: jax.Device,
         *,
         gives_maps: bool,
+        lookahead: int,
     ) -> None:
-        self.network = load_network(config.weights or None, device=device) if network is None else network
+        self.network = network
         self._config = config
         self._clones = sizes.clones
         self._stated = calibration
@@ -83,13 +84,12 @@ class KeyframeWindow:
         again = config.complete_again and config.sparse_input
         self._maps = MapMaker(self._network, example, device, completes_again=again) if gives_maps else None
         self._entering: Background[Prediction] = Background("network", NETWORK_DELAY)
-        self._leaving: Background[DepthMap] = Background("refinement", REFINEMENT_DELAY)
+        self._leaving: Background[DepthMap] = Background("refinement", refinement_delay(lookahead))
         self._closed_s = -np.inf
         self._turns = 0
         self.is_paused = False
         """To save time: no image becomes a keyframe, and those that leave are not refined."""
-        self.code_size = self._network.code_size
-        self.no_keyframe = no_keyframe(sizes.tracks, self.code_size)
+        self._no_keyframe = no_keyframe(sizes.tracks, self._network.code_size)
         self.clear()
 
     def clear(self) -> None:
@@ -109,11 +109,11 @@ class KeyframeWindow:
         self.clear()
         return list(self._leaving.take(all_of_them=True))
 
-    def next_for_filter(self) -> Keyframe:
+    def next_for_filter(self, is_kept: bool) -> Keyframe:
         """What the next step is to be given."""
-        prediction = next(self._entering.take(), None)
+        prediction = next(self._entering.take(), None) if is_kept else None
         if prediction is None:
-            return self.no_keyframe
+            return self._no_keyframe
         given = prediction.given
         return for_filter(given.clone, given.shot.ids, prediction.points.ids, *prediction.decoded.at_tracks())
 

@@ -28,9 +28,9 @@ class Config:
     overlap: bool = True
     """Track each image while the filter works on the one before. Off, estimates come one image sooner, but slower."""
     lookahead: int = 0
-    """Images that the tracker may run further ahead. Each delays the estimates by one more. `run` takes the most."""
+    """Images that tracker and filter may run ahead. Each may delay the estimates by one more. `run` takes the most."""
     device: str = ""
-    """Where the filter runs: "cpu", "gpu" or "gpu:1". JAX's default if empty."""
+    """Where the filter runs: "cpu", "gpu" or "gpu:1". If empty, the CPU, and the network on JAX's default."""
     live: bool = False
     """The estimator has its own thread, and no call waits for it. If it falls behind, it sheds depth, then images."""
     live_map: bool = False

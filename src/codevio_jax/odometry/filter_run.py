@@ -40,7 +40,7 @@ class Step:
 
 
 PendingStep = Callable[[], Step]
-"""Waits for the filter. It is called once, and before the next step is begun."""
+"""Waits for the filter. It is called once, in the order of the steps."""
 
 
 class FilterRun:
@@ -67,7 +67,7 @@ class FilterRun:
         with machinery.stopwatch.time("filter"):
             inputs = self._inputs(tracked, offset_s)
             with machinery.stopwatch.time("depth"):
-                keyframe = machinery.keyframes.next_for_filter() if machinery.keyframes else None
+                keyframe = machinery.keyframes.next_for_filter(tracked.view.keep) if machinery.keyframes else None
             machinery.state, progress = machinery.filter(machinery.state, (inputs, keyframe))
         self._reached_s = tracked.time_s + offset_s
         self._restart = NO_RESTART

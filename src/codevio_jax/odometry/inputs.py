@@ -41,6 +41,7 @@ def setup_of(calibration: Calibration, tracked: Camera, config: Config, second: 
         noise_floors=np.array([floor.gyro_noise, floor.accel_noise], float),
         gives_points=config.depth.sparse_input,
         keyframe_interval=config.depth.keyframe_interval,
+        joint_codes=bool(config.filter.depth_pose_share > 0),
     )
 
 
@@ -51,7 +52,7 @@ def imu_cells(imu: ImuHistory, noise: NoiseEstimate, start_s: float, end_s: floa
     return ImuCells(
         duration_s=duration_s,
         readings=readings,
-        loudness=noise.white(end_s) / np.repeat([noise.least.gyro_noise, noise.least.accel_noise], 3),
+        loudness=noise.white(end_s) / noise.least_white,
         turn_noise=turn_noise(readings[INSIDE], config.gyro_gain_noise),
         added_noise=imu.added_noise(start_s, end_s),
     )

@@ -1,5 +1,6 @@
 """What the tracks and the IMU show without the filter. A run and `codevio check` look with the same eyes."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -106,6 +107,7 @@ class Inspector:
         self._first_s = np.inf
         self._sighted_s = np.inf
         self._looked_s = -np.inf
+        self._judgements: Iterator[None] = iter(())
         self._axes_misfits = np.zeros(CHOICE_COUNT)
         self._axes_windows = 0
         self._is_loud = False
@@ -113,17 +115,25 @@ class Inspector:
         self._pinned: _Offset | None = None
         self._gains: list[float] = []
 
+    @property
+    def wants_every_image(self) -> bool:
+        """To see the shake, while a stabiliser has not been ruled out."""
+        return self.agreement is not None and self.agreement.is_open
+
     def see(self, view: View, calibration: Calibration) -> None:
         """`view` is the newest of the recent images."""
         now_s = view.time_s + calibration.time_offset_s
         self._first_s = min(self._first_s, now_s)
         self._judge_picture(view, now_s)
         if now_s >= max(self._first_s + _FIRST_LOOK_S, self._looked_s + _LOOK_PERIOD_S):
-            self._look(view.time_s, calibration)
+            self._looked_s = now_s
+            deque(self._judgements, maxlen=0)
+            self._judgements = self._look(view.time_s, calibration)
+        next(self._judgements, None)
 
-    def _look(self, time_s: float, calibration: Calibration) -> None:
-        """At the last seconds, as far as the IMU is sure to cover them."""
-        self._looked_s = now_s = time_s + calibration.time_offset_s
+    def _look(self, time_s: float, calibration: Calibration) -> Iterator[None]:
+        """At the last seconds, as far as the IMU is sure to cover them. It takes two images, to hold none up long."""
+        now_s = time_s + calibration.time_offset_s
         covered_s = max(self._imu.first_s - calibration.time_offset_s, time_s - _WINDOW_S)
         views = [image.view for image in self._recent.since(covered_s) if image.time_s < time_s - self._reach_s]
         shown = self._noise.shown(now_s)
@@ -136,6 +146,7 @@ class Inspector:
         as_shown = replace(calibration, imu_noise=shown)
         self._judge_gain(now_s - self._reach_s)
         self._judge_rotation(views, as_shown, now_s)
+        yield
         self._judge_axes(views, as_shown, now_s)
 
     def _judge_gain(self, now_s: float) -> None:
@@ -179,7 +190,7 @@ class Inspector:
     def _judge_picture(self, view: View, now_s: float) -> None:
         last = self._last
         self._last = view
-        if view.is_repeat:
+        if view.is_repeat and not view.is_skipped:
             self._log.note(_REPEATS, now_s, now_s)
         if last is None or view.shared_with(last).sum() >= MIN_SHARED_TRACKS:
             self._sighted_s = now_s

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import dropwhile
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +14,7 @@ from codevio_jax.filter.layout import OF_ACCEL
 from codevio_jax.frontend.recent import RecentImages
 from codevio_jax.frontend.standstill import imu_rests
 from codevio_jax.frontend.stereo import StereoFrontend, second_as_tracked
-from codevio_jax.frontend.tracker import Tracker, turn_by_gyro
+from codevio_jax.frontend.tracker import Tracker, felt_by_imu
 from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.initialize.clock import Clock
 from codevio_jax.initialize.start import NotYet
@@ -76,6 +77,8 @@ class TrackingHint(NamedTuple):
     gyro_bias: np.ndarray
     offset_s: float
     is_starting: bool
+    may_skip: bool
+    """Nothing needs the tracks of an image that is not kept."""
 
 
 class ImageLoop:
@@ -120,27 +123,39 @@ class ImageLoop:
         """The first stage. The IMU must have reached the image by now."""
         last_s = min(self._last_tracked_s, image.time_s)
         self._last_tracked_s = image.time_s
-        turn = turn_by_gyro(self._imu, last_s, image.time_s, hint.offset_s, hint.gyro_bias, self._imu_from_camera)
+        felt = felt_by_imu(self._imu, last_s, image.time_s, hint.offset_s, hint.gyro_bias, self._imu_from_camera)
         may_rest = image.is_same and imu_rests(self._imu, image.time_s + hint.offset_s)
         if image.second is not None and self._stereo is None:
             self._stereo = StereoFrontend(self._as_tracked, self.machinery.config.frontend)
         stereo = self._stereo
 
         def work() -> TrackedImage:
-            view = self.tracker.track(image.time_s, image.grey, turn, is_same=image.is_same, may_rest=may_rest)
+            view = self.tracker.track(
+                image.time_s,
+                image.grey,
+                felt.now_from_last,
+                is_same=image.is_same,
+                may_rest=may_rest,
+                may_skip=hint.may_skip,
+                is_jolted=felt.is_jolted,
+            )
             tracked = TrackedImage(image, view)
             return stereo.add(tracked, is_starting=hint.is_starting) if stereo else tracked
 
         return work
 
+    def needs_no_result(self, now: TrackedImage) -> bool:
+        return now.view.is_skipped and self.is_tracking and not self._is_first_pair(now)
+
     def estimate(self, now: TrackedImage) -> Way:
         """All the other stages."""
-        self._remember(now)
-        is_first_pair = now.is_pair and self._stereo_watch is None
-        if is_first_pair:
+        if self.needs_no_result(now):
+            return (yield from self._propagate_to(now))
+        if self.is_tracking:
+            self.clock.follow(float(self._followed_s[0]))
+        if is_first_pair := self._is_first_pair(now):
             self._take_up_second_camera()
-        if self._stereo_watch:
-            self._stereo_watch.see(now, now.time_s + self.clock.offset_s)
+        self._remember(now)
 
         start_kind = ""
         match self._mode:
@@ -151,25 +166,40 @@ class ImageLoop:
                     return self._wait(now, str(reason))
                 start_kind = "from rest" if now.view.resting_s else "in motion"
             case Tracking() as tracking if is_first_pair:
-                last = tracking.run.recent_steps[-1]
+                steps = tracking.run.recent_steps
+                last = next((step for step in reversed(steps) if not step.tracked.view.is_repeat), steps[-1])
                 tracking, pending = self._replay(Replay(former_state(last.report), [last.tracked, now]))
             case Tracking() as tracking:
                 tracking, pending = self._rewind_if_clock_is_off(now, tracking) or self._begin_step(now, tracking)
 
         yield  # The filter is at work.
 
-        step = pending()
+        return self._conclude(tracking, pending(), start_kind)
+
+    def _propagate_to(self, now: TrackedImage) -> Way:
+        """Until it yields, this reads nothing that the end of an earlier image's way could change."""
+        assert isinstance(self._mode, Tracking)
+        pending = self._mode.run.begin_step(now, self.clock.offset_s)
+        yield
+        self._remember(now)
+        if isinstance(self._mode, Tracking):
+            return self._conclude(self._mode, pending(), start_kind="")
+        return self._wait(now, "")
+
+    def _conclude(self, tracking: Tracking, step: Step, start_kind: str) -> list[Estimate]:
         symptoms, fault = divergence.examine(tracking.symptoms, step.time_s, step.report, self.clock.is_settled)
         if fault:
             return self._give_up(step, fault, was_starting=bool(start_kind))
         self._mode = replace(tracking, symptoms=symptoms)
         self._accept(tracking.run, step, gives_pose=True)
-        tracking.evidence.weigh(step.time_s + step.offset_s, step.report)
+        if step.report.update.passes or not step.tracked.view.is_skipped:
+            tracking.evidence.weigh(step.time_s + step.offset_s, step.report)
         self._learn_from(step)
         return self.publisher.tracked(step, self._take_depth_maps(), start_kind)
 
     def hint(self) -> TrackingHint:
-        return TrackingHint(self._gyro_bias, self.clock.offset_s, is_starting=not isinstance(self._mode, Tracking))
+        may_skip = self.is_tracking and not self._inspector.wants_every_image
+        return TrackingHint(self._gyro_bias, self.clock.offset_s, is_starting=not self.is_tracking, may_skip=may_skip)
 
     def needs_imu_until_s(self, image: Image) -> float:
         return image.time_s + max(self.clock.offset_s, *self._followed_s)
@@ -197,6 +227,11 @@ class ImageLoop:
             self._inspector.see(now.view, replace(self.clock.calibration, time_offset_s=float(self._followed_s[0])))
         if not known and self._inspector.agreement:
             self.publisher.compared_rotations(self._inspector.agreement)
+        if self._stereo_watch:
+            self._stereo_watch.see(now, now.time_s + self.clock.offset_s)
+
+    def _is_first_pair(self, now: TrackedImage) -> bool:
+        return now.is_pair and self._stereo_watch is None
 
     def _take_up_second_camera(self) -> None:
         self._stereo_watch = StereoWatch(self._log)
@@ -220,7 +255,8 @@ class ImageLoop:
     def _rewind_if_clock_is_off(self, now: TrackedImage, tracking: Tracking) -> tuple[Tracking, PendingStep] | None:
         if not now.view.keep or not self.clock.is_search_due(now.time_s):
             return None
-        steps = [step for step in tracking.run.recent_steps if step.time_s >= now.time_s - REWIND_S]
+        recent = (step for step in tracking.run.recent_steps if step.time_s >= now.time_s - REWIND_S)
+        steps = list(dropwhile(lambda step: step.tracked.view.is_repeat, recent))
         if not steps:
             return None
         with self._stopwatch.time("start"):
@@ -267,7 +303,6 @@ class ImageLoop:
         if np.abs(gyro_bias - self._gyro_bias).max() > _MAX_BIAS_LAG:
             self._gyro_bias = gyro_bias
         self._followed_s = progress.coming_offsets_s
-        self.clock.follow(float(self._followed_s[0]))
         self._inspector.filter_offset_s = float(step.report.rig.time_offset_s)
         self._inspector.accel_factor = float(progress.noise_factors[OF_ACCEL])
 

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from codevio_jax.calibration import Calibration
-from codevio_jax.depth import Network
+from codevio_jax.depth import Network, load_network
+from codevio_jax.depth.decoder import Decoder, code_size_of
 from codevio_jax.estimator import measurements
 from codevio_jax.estimator.clock import CELLS
-from codevio_jax.estimator.keyframes import KeyframeImage
+from codevio_jax.estimator.keyframes import KeyframeImage, no_keyframe
 from codevio_jax.estimator.measurements import Measurement
 from codevio_jax.estimator.sequence import NO_RESTART, ImuCells, Inputs, Parameters, Setup
 from codevio_jax.estimator.stepping import Odometer, Progress, advance, started
@@ -22,21 +23,21 @@ from codevio_jax.initialize.starter import REWIND_S
 from codevio_jax.odometry.config import Config
 from codevio_jax.odometry.inputs import capture_of, parameters_of, setup_of
 from codevio_jax.odometry.own_readings import OwnReadings
-from codevio_jax.runtime.devices import find_device
+from codevio_jax.runtime.devices import filter_device, find_device
 from codevio_jax.runtime.packed_program import PackedProgram
+from codevio_jax.runtime.programs import side_by_side
 from codevio_jax.runtime.stopwatch import Stopwatch
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 
 if TYPE_CHECKING:
-    from codevio_jax.depth.decoder import Decoder
     from codevio_jax.keyframes.window import KeyframeWindow
 
 
 class Extensions(NamedTuple):
     """What a user has plugged in."""
 
-    network: "Network | Decoder | None" = None
+    network: Network | Decoder | None = None
     measurements: Mapping[str, Measurement] = {}
 
 
@@ -87,43 +88,49 @@ class Machinery:
     def build_for(self, as_tracked: Calibration) -> None:
         """For one camera or two, as it has. What a run of the filter had in its window is lost."""
         config = self.config
-        self.keyframes = self._keyframe_window(as_tracked) if config.depth.enabled else None
         setup = setup_of(self._calibration, as_tracked.camera, config, as_tracked.second_camera)
         self.setup = replace(setup, measurements=self._sensors)
-        self.filter, self.state = self._compile()
+        network_device = find_device(config.depth.device or config.device) if config.depth.enabled else None
+        if network_device and self._network is None:
+            self._network = load_network(config.depth.weights or None, device=network_device)
+        code_size = 0 if self._network is None else code_size_of(self._network)
+        self.keyframes, self.filter = side_by_side(
+            lambda: self._keyframe_window(as_tracked, network_device) if network_device else None,
+            partial(self._compile, code_size),
+        )
+        self.state = self.filter.zero_state()  # Every run begins by a restart, so its values do not matter.
 
-    def _keyframe_window(self, as_tracked: Calibration) -> "KeyframeWindow":
-        from codevio_jax.keyframes import window  # only now, since it brings in the network
+    def _keyframe_window(self, as_tracked: Calibration, device: jax.Device) -> "KeyframeWindow":
+        from codevio_jax.keyframes import window  # only now, since it brings in the refinement
 
         config = self.config
+        assert self._network is not None
         return window.KeyframeWindow(
             as_tracked,
             config.depth,
             config.filter,
             self._network,
-            find_device(config.depth.device or config.device),
-            find_device(config.device),
+            device,
+            filter_device(config.device),
             gives_maps=self.tape is None,
+            lookahead=config.lookahead,
         )
 
-    def _compile(self) -> tuple[PackedProgram, Odometer]:
-        """Also gives a state of the right shapes. Every run begins by a restart, so its values do not matter."""
-        constants = self.params, self.setup
-        with jax.enable_x64():
-            shapes = jax.eval_shape(
-                partial(started, code_size=self.keyframes.code_size if self.keyframes else 0), *constants
-            )
-        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    def _compile(self, code_size: int) -> PackedProgram:
         cells = ImuCells(np.zeros(()), np.zeros((CELLS, 6)), *np.zeros((3, 6)))
         view = View.empty(0.0, self.config.filter.tracks)
         capture = capture_of(view, offset_s=0.0, sigma_s=0.0, still=False, cameras=len(self.setup.rig.cameras))
         inputs = Inputs(0.0, cells, capture, NO_RESTART, self.own_readings.take(0.0, 0.0))
-        example = inputs, self.keyframes.no_keyframe if self.keyframes else None
-        name = None if self.setup.measurements else "filter"
-        program = PackedProgram(
-            name, _advance, constants, state, example, find_device(self.config.device), donates=True
+        keyframe = no_keyframe(self.config.filter.tracks, code_size) if code_size else None
+        return PackedProgram(
+            None if self.setup.measurements else "filter",
+            _advance,
+            (self.params, self.setup),
+            lambda constants: started(constants[0], constants[1], code_size),
+            (inputs, keyframe),
+            filter_device(self.config.device),
+            donates=True,
         )
-        return program, program.put(state)
 
 
 def _advance(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from codevio_jax.depth import Network, decoder
 from codevio_jax.depth.decoder import Decoder, JacobianMethod, LogDepth, SparseDepth
 from codevio_jax.estimator.sparse_points import POINT_SLOTS
-from codevio_jax.runtime.programs import Built, compiled, jit_anew
+from codevio_jax.runtime.programs import LIGHT_OPTIMIZATION, Built, compile_with, compiled, jit_anew
 
 _PIXEL, _DEPTH, _POINT_SIGMA = slice(0, 2), 2, 3  # the sparse points go to the device as one table
 _AT_ZERO_CODE, _JACOBIAN = slice(0, 2), slice(2, None)  # and the tracks' rows come back as one
@@ -96,4 +96,4 @@ def _compile(network: Network | Decoder, tracks: int, method: JacobianMethod, de
         complete = jit_anew(partial(_complete, method=method)).lower(weights, image, points, like((tracks, 2)))
         conditioning = like_each(complete.out_info.conditioning)
         log_depth = jit_anew(_log_depth).lower(weights, conditioning, like((decoder.code_size_of(network),)))
-        return [prepare.compile(), complete.compile(), log_depth.compile()], None
+        return [prepare.compile(), compile_with(complete, device, LIGHT_OPTIMIZATION), log_depth.compile()], None

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from codevio_jax.depth import sweep
-from codevio_jax.runtime.programs import Built, compiled, jit_anew
+from codevio_jax.runtime.programs import Built, compile_with, compiled, jit_anew
 
 
 class CompiledSweep:
@@ -23,4 +23,5 @@ class CompiledSweep:
 def _compile(example: Any, device: jax.Device) -> Built:
     with jax.enable_x64(False):
         lowered = jit_anew(sweep.refine).lower(*jax.device_put(example, device))
-        return [lowered.compile({"xla_cpu_enable_fast_min_max": True})], None  # It meets no NaN, and gains a tenth.
+        options = {"xla_cpu_enable_fast_min_max": True}  # It meets no NaN, and gains a tenth.
+        return [compile_with(lowered, device, options)], None

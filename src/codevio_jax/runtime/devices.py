@@ -5,6 +5,14 @@ import jax
 from codevio_jax.errors import InputError
 
 
+def filter_device(name: str) -> jax.Device:
+    """By default a CPU. One filter is many small steps in float64, which no GPU has been shown to do faster."""
+    try:
+        return find_device(name or "cpu")
+    except InputError:  # JAX_PLATFORMS may leave the CPU out.
+        return find_device(name)
+
+
 def find_device(name: str) -> jax.Device:
     """`name` is a platform with an optional index, such as "gpu:1", or empty for JAX's default. Any case will do."""
     platform, _, index = (part.strip() for part in name.lower().partition(":"))

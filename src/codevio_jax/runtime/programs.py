@@ -4,6 +4,7 @@ JAX's persistent cache saves compiling a function but not tracing it, which take
 stored in that cache's folder, if it has one, under a key that covers everything they were made from.
 """
 
+import ctypes
 import hashlib
 import os
 import pickle
@@ -11,11 +12,12 @@ import platform
 import tempfile
 import uuid
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -36,8 +38,19 @@ _OPTIONS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "j
 """JAX's settings that change a program's results or speed."""
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
+LIGHT_OPTIMIZATION = {"xla_backend_optimization_level": 1}
+"""Quicker to compile, and no slower to run, but for long loops of arithmetic."""
+_FOR_SMALL_ARRAYS = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+"""Only products of matrices go to XLA's kernel library, and to several threads. For the rest, that costs more."""
+
 Built = tuple[list[Any], Any]
 """Compiled functions, and anything else that tracing them showed."""
+
+First = TypeVar("First")
+Second = TypeVar("Second")
 
 _loaded: dict[str, Built] = {}
 
@@ -61,6 +74,32 @@ def compiled(name: str | None, example: Any, device: jax.Device, build: Callable
     return _loaded[key]
 
 
+def side_by_side(first: Callable[[], First], second: Callable[[], Second]) -> tuple[First, Second]:
+    """Both results, the first from another thread. XLA compiles without Python's lock, so one can trace meanwhile."""
+    _bind_lapack()  # It imports parts of SciPy, which two threads must not do at once.
+    thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-compiler")
+    future = thread.submit(first)
+    thread.shutdown(wait=False)  # Ctrl-C must not wait for the compiler.
+    other = second()
+    results = future.result(), other
+    _give_back_memory()
+    return results
+
+
+def _give_back_memory() -> None:
+    """XLA frees hundreds of megabytes after compiling or loading, which glibc would keep for that thread alone."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def compile_with(lowered: Any, device: jax.Device, cpu_options: dict[str, Any]) -> Any:
+    """The options are XLA's own, and a later XLA that has dropped one does without them all."""
+    if device.platform == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_FOR_SMALL_ARRAYS | cpu_options)
+    return lowered.compile()
+
+
 def jit_anew(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` under a fresh name, which JAX's cache cannot hold: an executable from there cannot be stored again."""
 
@@ -81,14 +120,18 @@ def _environment() -> str:
     return repr((hashlib.sha256(sources).hexdigest(), versions, processor, cores, os.environ.get("XLA_FLAGS")))
 
 
+@cache
+def _bind_lapack() -> None:
+    """JAX does so when it lowers a call, but not when it loads one."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+
+
 def _load(path: Path, device: jax.Device) -> Built | None:
     """A file that is missing, damaged or another user's only costs a compilation."""
     with suppress(Exception):
         if not hasattr(os, "getuid") or path.stat().st_uid == os.getuid():
             stored, extra = pickle.loads(_checked(path.read_bytes()))
-            jax.jit(jax.lax.linalg.cholesky).lower(
-                np.eye(1, dtype=np.float32)
-            )  # JAX binds LAPACK when it lowers a call
+            _bind_lapack()
             load: Callable[..., Any] = serialize_executable.deserialize_and_load
             return [load(*parts, backend=device.client, execution_devices=[device]) for parts in stored], extra
     return None

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from codevio_jax.calibration import Camera
-from codevio_jax.frontend.tracker import Tracker, tracked_size, turn_by_gyro
+from codevio_jax.frontend.tracker import Tracker, felt_by_imu, tracked_size
 from codevio_jax.frontend.view import ImageTracks
 from codevio_jax.odometry import Config
 from codevio_jax.recordings.samples.rows import usual_step_ns
@@ -154,7 +154,9 @@ def track(
     for index, frame in enumerate(footage.frames):
         turn = np.eye(3)
         if hint:
-            turn = turn_by_gyro(footage.imu, last_s, frame.time_s, hint.offset_s, hint.gyro_bias, hint.imu_from_camera)
+            turn, _ = felt_by_imu(
+                footage.imu, last_s, frame.time_s, hint.offset_s, hint.gyro_bias, hint.imu_from_camera
+            )
         last_s = frame.time_s
         grey: Any = cv2.imdecode(frame.jpeg, cv2.IMREAD_GRAYSCALE)
         view = tracker.track(frame.time_s, grey, turn)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class StampJitter:
     def sigma_s(self, time_s: float) -> float:
         """Of the next image's stamp."""
         self._times_s.append(time_s)
-        periods_s = np.sort(np.diff(self._times_s))
+        periods_s = sorted(later - earlier for earlier, later in pairwise(self._times_s))
         if len(periods_s) < 4:
             return 0.0
         quartile_range_s = periods_s[3 * len(periods_s) // 4] - periods_s[len(periods_s) // 4]

@@ -1,5 +1,7 @@
 """The IMU between two images, as the filter takes it."""
 
+import math
+
 import numpy as np
 
 from codevio_jax.calibration import ImuNoise
@@ -7,6 +9,7 @@ from codevio_jax.models.imu import STEPS, ImuInterval
 from codevio_jax.sensors.imu_history import ACCEL, GYRO, ImuHistory
 
 _GENTLE_RATE = 0.7  # rad / s
+_OF_GYRO = np.repeat([1.0, 0.0], 3)
 
 
 def imu_interval(
@@ -27,5 +30,5 @@ def imu_interval(
 
 def turn_noise(readings: np.ndarray, gain_noise: float) -> np.ndarray:
     """(6,): the density to add in a fast turn, where errors of the gyro's scales and axes dominate."""
-    rate = np.linalg.norm(readings[:, GYRO].mean(0))
-    return np.repeat([gain_noise * max(rate - _GENTLE_RATE, 0.0), 0.0], 3)
+    rate = math.hypot(*readings[:, GYRO].sum(0).tolist()) / len(readings)
+    return gain_noise * max(rate - _GENTLE_RATE, 0.0) * _OF_GYRO

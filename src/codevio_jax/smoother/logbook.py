@@ -14,7 +14,7 @@ from codevio_jax.models.optics import RIGID_SIGMAS_PX, through_lens_at_rest
 from codevio_jax.places.pictures import shrunk
 from codevio_jax.sensors.imu_history import ImuHistory
 
-LONGEST_PAUSE_S = 0.19  # at rest the filter keeps no image
+LONGEST_PAUSE_S = 0.24  # at rest the filter keeps no image
 _PICTURE_PERIOD_S = 0.35
 _PICTURE_PIXELS, _JPEG_QUALITY = 160_000, 92
 _DEPTH_STRIDE = 8

@@ -26,6 +26,7 @@ _MAX_RESIDUAL_RAD = 0.0015
 _MAX_OVER_TRACK_NOISE = 3.5  # where that is more. Sound rigs reach 2.6, and a clock that is far off gives 6 or more.
 _BIAS_SIGMA = 0.1  # rad / s
 _LEAST_SHARPNESS = 2.0
+_PROVING_LOOKS = 3  # good ones
 _MAX_LOOKS = 20  # for the verdict. Later ones only follow the clock.
 # Evidence is the log ratio of two accounts' residuals.
 _EVIDENCE_PER_LOOK, _LEAST_EVIDENCE = 0.5, 0.9
@@ -105,6 +106,12 @@ class Agreement:
     """The best fit in the latest look alone, if that was sharp and good."""
     looks: tuple[_Look, ...] = ()
 
+    @property
+    def is_open(self) -> bool:
+        """Further looks will try other accounts of the rig, if their residual is middling."""
+        good = sum(look.rival_residuals_rad is None for look in self.looks)
+        return len(self.looks) < _MAX_LOOKS and good < max(_PROVING_LOOKS, len(self.looks) / 2)
+
 
 def compare_rotations(
     views: Sequence[View], imu: ImuHistory, calibration: Calibration, reach_s: float, earlier: Agreement | None = None
@@ -120,7 +127,8 @@ def compare_rotations(
     residual_rad = _residual_rad(given, pairs)
     limit_rad = max(_MAX_RESIDUAL_RAD, _MAX_OVER_TRACK_NOISE * _track_noise_rad(pairs))
     looks = earlier.looks if earlier else ()
-    if len(looks) < _MAX_LOOKS and residual_rad < _GOOD_RESIDUAL_RAD:
+    good_rad = limit_rad if earlier and not earlier.is_open else _GOOD_RESIDUAL_RAD
+    if len(looks) < _MAX_LOOKS and residual_rad < good_rad:
         looks += (_Look(residual_rad, limit_rad),)
     elif len(looks) < _MAX_LOOKS:
         rivals_rad = _rival_residuals_rad(pairs, imu, calibration, reach_s)

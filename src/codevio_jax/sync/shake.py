@@ -33,7 +33,7 @@ def shown_shake(views: Sequence[View], imu: ImuHistory, calibration: Calibration
     """None if the gyro shows little shake beyond its white noise, which `calibration` must give as it really is."""
     spaced: list[View] = []
     for view in views:
-        if not view.is_repeat and (not spaced or view.time_s - spaced[-1].time_s >= _INTERVAL_S):
+        if (view.is_skipped or not view.is_repeat) and (not spaced or view.time_s - spaced[-1].time_s >= _INTERVAL_S):
             spaced.append(view)
     if len(spaced) < _LEAST_CHANGES + 2:
         return None
@@ -55,6 +55,6 @@ def shown_shake(views: Sequence[View], imu: ImuHistory, calibration: Calibration
 
 def _turn(first: View, second: View) -> np.ndarray:
     shared = first.shared_with(second)
-    if shared.sum() < MIN_SHARED_TRACKS:
+    if first.is_skipped or second.is_skipped or shared.sum() < MIN_SHARED_TRACKS:
         return np.full(3, np.nan)
     return rotation_from_tracks(first.bearings[shared], second.bearings[shared])
