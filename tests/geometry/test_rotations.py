@@ -76,3 +76,12 @@ def test_the_best_yaw_is_found_in_a_tilted_rotation_and_in_turned_vectors(yaw_ra
     assert host.best_yaw_rad(yaw @ Rotation.from_euler("x", 0.3).as_matrix()) == pytest.approx(yaw_rad)
     original = directions(10)
     np.testing.assert_allclose(host.best_yaw((original @ yaw.T).T @ original), yaw, atol=1e-12)
+
+
+@pytest.mark.parametrize("angle", [0.0, 9e-5, 1.1e-4, 1.0])
+def test_the_derivative_of_exp_is_right_at_and_around_zero(angle):
+    vector = angle * np.array([0.6, 0.0, 0.8])
+    steps = 1e-6 * np.eye(3)
+    after, before = (Rotation.from_rotvec(vector + sign * steps).as_matrix() for sign in (1, -1))
+    found = in_jax(jax.jacrev(rotations.exp))(vector)
+    np.testing.assert_allclose(np.moveaxis(found, -1, 0), (after - before) / 2e-6, atol=1e-8)

@@ -3,11 +3,19 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+_SMALL_ANGLE = 1e-4
+
 
 def exp(rotation_vector: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3 3"]:
-    import jaxlie  # only when traced, since it brings in Flax
-
-    return jaxlie.SO3.exp(rotation_vector).as_matrix()
+    """Rodrigues' formula: I + a K + b K K. Near 0, series keep it and its derivatives finite."""
+    angle2 = jnp.sum(rotation_vector**2, axis=-1)[..., None, None]
+    is_small = angle2 < _SMALL_ANGLE**2
+    angle = jnp.sqrt(jnp.where(is_small, 1.0, angle2))
+    a = jnp.where(is_small, 1 - angle2 / 6, jnp.sin(angle) / angle)
+    b = jnp.where(is_small, 1 / 2 - angle2 / 24, 2 * (jnp.sin(angle / 2) / angle) ** 2)
+    outer = rotation_vector[..., :, None] * rotation_vector[..., None, :]  # K K is this, less I angle^2
+    identity = jnp.broadcast_to(jnp.eye(3, dtype=outer.dtype), outer.shape)
+    return (1 - b * angle2) * identity + a * skew(rotation_vector) + b * outer
 
 
 def small_angle(rotation: Float[Array, "3 3"]) -> Float[Array, "3"]:

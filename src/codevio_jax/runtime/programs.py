@@ -33,7 +33,7 @@ _SOURCES = (
     "runtime/compiled_*.py",
     "runtime/*program*.py",
 )
-_LIBRARIES = ("jax", "jaxlib", "jaxlie", "flax")
+_LIBRARIES = ("jax", "jaxlib", "flax")
 _OPTIONS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_threefry_partitionable")
 """JAX's settings that change a program's results or speed."""
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
