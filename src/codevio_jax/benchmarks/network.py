@@ -23,7 +23,7 @@ from codevio_jax.depth.config import DEFAULT_POINT_SIGMA
 from codevio_jax.depth.network import initialize_network
 from codevio_jax.depth.weights import read_network, with_backbone
 from codevio_jax.errors import InputError
-from codevio_jax.runtime.devices import find_device
+from codevio_jax.runtime.devices import core_count, find_device
 from codevio_jax.training.examples import PROTOCOL_POINTS, PaddedPoints, depths_at, pad_points
 from codevio_jax.training.rooms import random_room
 
@@ -41,7 +41,7 @@ class Subject:
     points: PaddedPoints
 
     def as_dict(self) -> dict[str, Any]:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        cores = core_count()
         place = {"device": f"{self.device.platform}:{self.device.id}", "device_kind": self.device.device_kind}
         return asdict(self.network.config) | {"trained": self.trained} | place | {"cpu_cores": cores}
 

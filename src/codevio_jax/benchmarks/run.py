@@ -4,7 +4,6 @@ The recording is gone through three times: as `codevio run` does it, then throug
 filter no longer overlapping the tracker, so that each stage shows its own cost.
 """
 
-import os
 import sys
 import time
 from collections.abc import Iterator
@@ -22,7 +21,7 @@ from codevio_jax.calibration import Calibration
 from codevio_jax.estimates import Estimate
 from codevio_jax.odometry import Config, Odometry
 from codevio_jax.results import RunWriter
-from codevio_jax.runtime.devices import filter_device, find_device
+from codevio_jax.runtime.devices import core_count, filter_device, find_device
 from codevio_jax.runtime.stopwatch import Stopwatch
 
 _TIMED_FRAMES = 400
@@ -121,7 +120,7 @@ def benchmark_run(job: pipeline.Job, out: Path, command_start_s: float) -> RunBe
         recording=job.recording.name,
         filter_device=_name_of(filter_device(config.device)),
         network_device=_name_of(find_device(config.depth.device or config.device)) if config.depth.enabled else None,
-        cpu_cores=len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        cpu_cores=core_count(),
         run=run,
         odometry=Latency(median_ms=median_ms, p99_ms=p99_ms, slowest_ms=slowest_ms),
         stages_alone_ms=alone.timings_ms,

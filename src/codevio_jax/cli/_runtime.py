@@ -11,8 +11,11 @@ _BUSY_CORES = 3
 def prepare_to_estimate() -> None:
     """The cache, and no more threads than there are cores for."""
     import cv2
+    import jax
 
     use_compilation_cache()
+    # A Python traceback for each of the filter's operations costs a tenth of the time to compile and to load it.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     # Idle, OpenCV's workers spin, and the estimator's own threads already fill some cores.
     cv2.setNumThreads(max(cv2.getNumberOfCPUs() - _BUSY_CORES, 1))
 

@@ -15,7 +15,8 @@ from codevio_jax.filter import layout as at
 from codevio_jax.filter import tracks
 from codevio_jax.filter.codes import decoded_log_depth
 from codevio_jax.filter.config import FilterConfig
-from codevio_jax.filter.state import FilterState, Landmarks
+from codevio_jax.filter.landmarks import NewLandmarks, add_landmarks
+from codevio_jax.filter.state import FilterState
 from codevio_jax.filter.updating import Features
 from codevio_jax.filter.window import bearings_of
 
@@ -41,12 +42,10 @@ def guess_landmarks(state: FilterState, config: FilterConfig) -> FilterState:
     count = min(config.new_landmarks_per_update, config.landmarks)
     if count == 0:
         return state
-    landmarks = state.landmarks
     newest = state.clones.newest
     best_merit, best = lax.top_k(tracks.landmark_merit(state, config).astype(jnp.float32), count)
-    free, slots = lax.top_k((~landmarks.active).astype(jnp.float32), count)
-    is_wanted = jnp.arange(count) < config.guessed_landmarks - landmarks.active.sum()
-    taken = (best_merit > 0) & (free > 0) & is_wanted & _hovers(state)
+    room = jnp.minimum(config.guessed_landmarks, config.landmarks) - state.landmarks.active.sum()
+    taken = (best_merit > 0) & (jnp.arange(count) < room) & _hovers(state)
 
     bearings = bearings_of(state, state.tracks.pixels[best, newest, 0], newest, taken)
     inverse_depths = _guessed_inverse_depths(state, best, config)
@@ -54,19 +53,15 @@ def guess_landmarks(state: FilterState, config: FilterConfig) -> FilterState:
     own = jnp.column_stack([bearing_sigma, bearing_sigma, _OWN_SIGMA * inverse_depths]).ravel()
     common = jnp.pad(_COMMON_SIGMA * inverse_depths[:, None], ((0, 0), (2, 0))).ravel()
 
-    slots = jnp.where(taken, slots, state.layout.size)  # a scatter drops what is out of range
-    rows = state.layout.landmarks.indices(slots).ravel()
-    covariance = state.covariance.at[rows].set(0.0, mode="drop").at[:, rows].set(0.0, mode="drop")
-    covariance = covariance.at[jnp.ix_(rows, rows)].set(jnp.diag(own**2) + jnp.outer(common, common), mode="drop")
-    values = Landmarks(
+    new = NewLandmarks(
         points=jnp.column_stack([bearings[:, :2] / bearings[:, 2:], inverse_depths]),
         anchor=jnp.full(count, newest),
         track=best,
-        active=taken,
-        strikes=jnp.zeros_like(best),
+        taken=taken,
+        cross=jnp.zeros((3 * count, state.layout.size)),
+        own=jnp.diag(own**2) + jnp.outer(common, common),
     )
-    landmarks = jax.tree.map(lambda table, value: table.at[slots].set(value, mode="drop"), landmarks, values)
-    state = state._replace(landmarks=landmarks, covariance=covariance)
+    state = add_landmarks(state, new)
     return tracks.forget_views(state, tracks.is_landmark(state))
 
 

@@ -1,6 +1,7 @@
 """Long-lived points in the state: their reprojection, delayed initialisation and change of anchor."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +24,9 @@ _TURNS, _LEAST_MATCHES = 3, 8
 def drift_landmarks(state: FilterState, duration_s: Array, config: FilterConfig) -> FilterState:
     """A track that slides over the image is a landmark whose bearing takes a random walk."""
     block = state.layout.landmarks
-    bearings = block.indices(jnp.arange(block.count))[:, :2].ravel()
     variance = (config.drift_px / state.rig.lens[0]) ** 2 * jnp.abs(duration_s)
-    return state._replace(covariance=state.covariance.at[bearings, bearings].add(variance))
+    of_bearings = jnp.diag(jnp.tile(jnp.array([variance, variance, 0.0]), block.count))
+    return state._replace(covariance=state.covariance.at[block.all, block.all].add(of_bearings))
 
 
 @jax.named_scope("landmarks")
@@ -125,28 +126,66 @@ def promote(
     count = min(config.new_landmarks_per_update, config.landmarks, config.features_per_update)
     if count == 0:
         return state, prior_error, jnp.zeros_like(merit, bool)
-    block = state.layout.landmarks
     columns = state.layout.feature_columns
     fit = features.depth_sigma < config.landmark_max_depth_sigma
     best_merit, best = lax.top_k(jnp.where(fit, merit, 0.0).astype(jnp.float32), count)
-    free, slots = lax.top_k((~state.landmarks.active).astype(jnp.float32), count)
-    taken = (best_merit > 0) & (free > 0)
+    taken = (best_merit > 0) & (jnp.arange(count) < jnp.sum(~state.landmarks.active))
     new = jax.tree.map(lambda value: value[best], features)
 
     jacobian = -jnp.where(taken[:, None, None], new.solution[..., :-1], 0.0).reshape(3 * count, -1)
     cross = jacobian @ state.covariance[columns]
     noise = jnp.where(jnp.eye(count, dtype=bool)[:, None, :, None], new.covariance[:, :, None], 0.0)
     own = cross[:, columns] @ jacobian.T + noise.reshape(3 * count, 3 * count)
-    slots = jnp.where(taken, slots, state.layout.size)  # a scatter drops what is out of range
-    at = block.indices(slots).ravel()
-    cross = cross.at[:, at].set(own, mode="drop")
-    covariance = state.covariance.at[at].set(cross, mode="drop").at[:, at].set(cross.T, mode="drop")
+    state_after = add_landmarks(state, NewLandmarks(new.points, new.anchor, new.track, taken, cross, own))
 
-    error = prior_error.at[at].set((new.points_given(prior_error[columns]) - new.points).ravel(), mode="drop")
-    values = Landmarks(new.points, new.anchor, new.track, taken, jnp.zeros_like(new.track))
-    landmarks = jax.tree.map(lambda table, value: table.at[slots].set(value, mode="drop"), state.landmarks, values)
-    promoted = jnp.zeros_like(fit).at[best].set(taken)
-    return state._replace(landmarks=landmarks, covariance=covariance), error, promoted
+    block = state.layout.landmarks
+    errors = _Placing.of(state, taken).put(block.of(prior_error), new.points_given(prior_error[columns]) - new.points)
+    promoted = jnp.any((jnp.arange(len(fit))[:, None] == best[None]) & taken[None], axis=1)
+    return state_after, prior_error.at[block.all].set(errors.ravel()), promoted
+
+
+class NewLandmarks(NamedTuple):
+    points: Array
+    anchor: Array
+    track: Array
+    taken: Array
+    """Those that are taken come first."""
+    cross: Array
+    """Their covariance with the state."""
+    own: Array
+    """Their covariance with each other."""
+
+
+def add_landmarks(state: FilterState, new: NewLandmarks) -> FilterState:
+    """They take the first free slots."""
+    block = state.layout.landmarks
+    placing = _Placing.of(state, new.taken)
+    of_rows = _Placing(jnp.repeat(placing.is_new, 3), (3 * placing.source[:, None] + jnp.arange(3)[None]).ravel())
+    cross = new.cross.at[:, block.all].set(of_rows.put(new.cross[:, block.all].T, new.own.T).T)
+    rows = of_rows.put(state.covariance[block.all], cross)
+    among_landmarks = of_rows.put(rows[:, block.all].T, cross[:, block.all])
+    values = Landmarks(new.points, new.anchor, new.track, new.taken, strikes=jnp.zeros_like(new.track))
+    return state._replace(
+        landmarks=jax.tree.map(placing.put, state.landmarks, values),
+        covariance=kalman.set_block(state.covariance, block.start, rows, among_landmarks),
+    )
+
+
+class _Placing(NamedTuple):
+    """For each slot, whether it takes a new value, and which. XLA would compile and run a scatter as a loop."""
+
+    is_new: Array
+    source: Array
+
+    @classmethod
+    def of(cls, state: FilterState, taken: Array) -> "_Placing":
+        is_free = ~state.landmarks.active
+        rank = jnp.sum(jnp.tri(len(is_free), k=-1, dtype=bool) & is_free[None], axis=1)
+        return cls(is_free & (rank < taken.sum()), jnp.minimum(rank, len(taken) - 1))
+
+    def put(self, table: Array, values: Array) -> Array:
+        chosen = values.at[self.source].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(self.is_new.reshape(-1, *[1] * (table.ndim - 1)), chosen.astype(table.dtype), table)
 
 
 @jax.named_scope("change_anchor")

@@ -83,14 +83,10 @@ class CodeEstimate:
 class MapMaker:
     """It keeps nothing between calls, so any thread may make them."""
 
-    def __init__(
-        self, network: CompiledNetwork, example: Picture, device: jax.Device, *, completes_again: bool
-    ) -> None:
+    def __init__(self, network: CompiledNetwork, sweep: CompiledSweep, *, completes_again: bool) -> None:
         self._network = network
+        self._sweep = sweep
         self._completes_again = completes_again
-        plane = np.zeros(example.grey.shape, np.float32)
-        views = neighbours.views_of(example, neighbours.choose(example, [], depth_m=1.0))
-        self._sweep = CompiledSweep((LogDepthMap(plane, plane), views), device)
 
     def as_updated(self, prediction: Prediction, estimate: CodeEstimate) -> DepthMap:
         zero_code, updated = self._decode(prediction, estimate)
@@ -127,6 +123,12 @@ class MapMaker:
         log_depth = jax.device_get(self._network.log_depth(prediction.decoded, estimate.code))
         updated = prediction.given.in_depth_camera(log_depth) + np.float32(estimate.log_scale)
         return zero_code, LogDepthMap(updated, zero_code.sigma)
+
+
+def sweep_for(example: Picture, device: jax.Device) -> CompiledSweep:
+    plane = np.zeros(example.grey.shape, np.float32)
+    views = neighbours.views_of(example, neighbours.choose(example, [], depth_m=1.0))
+    return CompiledSweep((LogDepthMap(plane, plane), views), device)
 
 
 def predict(network: CompiledNetwork, given: NetworkInput, points: Callable[[], SeenPoints]) -> Prediction:

@@ -22,7 +22,7 @@ from codevio_jax.frontend.view import TrackedImage
 from codevio_jax.geometry.host_rotations import pose_matrix
 from codevio_jax.keyframes.config import DepthConfig
 from codevio_jax.keyframes.depth_camera import DepthCamera, Exposure, StereoRig
-from codevio_jax.keyframes.maps import CodeEstimate, MapMaker, NetworkInput, Prediction, predict
+from codevio_jax.keyframes.maps import CodeEstimate, MapMaker, NetworkInput, Prediction, predict, sweep_for
 from codevio_jax.keyframes.neighbours import Neighbour, partner_of
 from codevio_jax.keyframes.pictures import Picture
 from codevio_jax.keyframes.points import CompiledPoints, network_view
@@ -78,11 +78,13 @@ class KeyframeWindow:
         is_stereo = calibration.second_camera is not None
         # On the filter's device, since the network's may lack float64.
         self._points = CompiledPoints(self.view, sizes, filter_device, is_stereo=is_stereo)
-        self._network = CompiledNetwork(self.network, sizes.tracks, config.jacobian, device)
         blank = Image(stamp_ns=0, time_s=0.0, stamp_sigma_s=0.0, grey=np.zeros((lens.height, lens.width), np.uint8))
         example = Picture(blank, Exposure(lens, np.zeros(3)), self._depth_camera)
+        sweep = sweep_for(example, device) if gives_maps else None
+        # Last, since it is slow to trace. The others compile while the filter is traced.
+        self._network = CompiledNetwork(self.network, sizes.tracks, config.jacobian, device)
         again = config.complete_again and config.sparse_input
-        self._maps = MapMaker(self._network, example, device, completes_again=again) if gives_maps else None
+        self._maps = MapMaker(self._network, sweep, completes_again=again) if sweep else None
         self._entering: Background[Prediction] = Background("network", NETWORK_DELAY)
         self._leaving: Background[DepthMap] = Background("refinement", refinement_delay(lookahead))
         self._closed_s = -np.inf

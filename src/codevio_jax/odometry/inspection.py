@@ -18,7 +18,7 @@ from codevio_jax.initialize.accel_axes import clear_axes_costs
 from codevio_jax.odometry.config import Config
 from codevio_jax.odometry.stereo_watch import StereoWatch
 from codevio_jax.sensors.accel_gain import shown_gain
-from codevio_jax.sensors.images import Image
+from codevio_jax.sensors.images import Image, is_same_picture
 from codevio_jax.sensors.imu_history import ImuHistory
 from codevio_jax.sensors.imu_noise import NoiseEstimate
 from codevio_jax.sensors.imu_stream import ImuStream
@@ -278,7 +278,7 @@ def _inspecting(
         elif count < _MAX_CHECKED_IMAGES and imu.last_s > -np.inf and (picture := content[0]()) is not None:
             count += 1
             grey = tracker.shrink(picture)
-            image = Image(time_ns, time_s, stamp_sigma_s=0.0, grey=grey, is_same=np.array_equal(grey, last_grey))
+            image = Image(time_ns, time_s, stamp_sigma_s=0.0, grey=grey, is_same=is_same_picture(grey, last_grey))
             last_grey = grey
             may_rest = image.is_same and imu_rests(imu, time_s + calibration.time_offset_s)
             view = tracker.track(time_s, grey, np.eye(3), is_same=image.is_same, may_rest=may_rest)

@@ -26,7 +26,7 @@ from codevio_jax.odometry.live import LiveCore
 from codevio_jax.odometry.loop import Recorder
 from codevio_jax.odometry.machinery import Extensions, Tape
 from codevio_jax.odometry.propagator import Propagator
-from codevio_jax.sensors.images import Image, StampJitter
+from codevio_jax.sensors.images import Image, StampJitter, is_same_picture
 from codevio_jax.sensors.imu_stamps import MAX_DISORDER_S
 from codevio_jax.sensors.silence import Silence
 
@@ -146,7 +146,7 @@ class Odometry:
             time_s=time_s,
             stamp_sigma_s=self._jitter.sigma_s(time_s),
             grey=grey,
-            is_same=np.array_equal(grey, self._last_grey),
+            is_same=is_same_picture(grey, self._last_grey),
             colour=cv2.resize(image, (grey.shape[1] // 2, grey.shape[0] // 2)) if has_colour else None,
             second=second,
         )

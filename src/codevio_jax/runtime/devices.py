@@ -1,8 +1,15 @@
-"""Choosing a JAX device by name."""
+"""Choosing a JAX device by name, and counting the cores."""
+
+import os
 
 import jax
 
 from codevio_jax.errors import InputError
+
+
+def core_count() -> int:
+    """Of those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def filter_device(name: str) -> jax.Device:

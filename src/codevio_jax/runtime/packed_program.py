@@ -10,13 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from codevio_jax.runtime.programs import LIGHT_OPTIMIZATION, Built, compile_with, compiled, jit_anew
+from codevio_jax.runtime.programs import (
+    FOR_MANY_OPERATIONS,
+    LIGHT_OPTIMIZATION,
+    Built,
+    compile_with,
+    compiled,
+    jit_anew,
+)
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 """From constants, a state and inputs: the next state, and outputs."""
 
 _LARGE = 2000  # elements
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # For many small operations, they take a third less to compile.
 
 
 class _Packing:
@@ -121,4 +127,4 @@ def _compile(step: Step, start: Callable[[Any], Any], example: Any, device: jax.
     like = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(device))
     arguments = [like(array.shape, array.dtype) for array in states.zeros()], like((packing.size,), np.float64)
     lowered = jit_anew(packed_step, donate_argnums=(0,) if donates else ()).lower(*arguments)
-    return [compile_with(lowered, device, LIGHT_OPTIMIZATION | _OLD_EMITTERS)], (traced[0], states)
+    return [compile_with(lowered, device, LIGHT_OPTIMIZATION | FOR_MANY_OPERATIONS)], (traced[0], states)

@@ -5,15 +5,16 @@ stored in that cache's folder, if it has one, under a key that covers everything
 """
 
 import ctypes
+import gc
 import hashlib
 import os
 import pickle
 import platform
 import tempfile
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +23,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+
+from codevio_jax.runtime.devices import core_count
 
 _SOURCES = (
     "calibration.py",
@@ -45,6 +48,12 @@ _FOR_SMALL_ARRAYS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 """Only products of matrices go to XLA's kernel library, and to several threads. For the rest, that costs more."""
+FOR_MANY_OPERATIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion,tree_reduction_rewriter",
+}
+"""For a long program of small arrays, these shorten compiling, and it runs no slower."""
+_MOST_PARTS = 32  # in which LLVM compiles a program side by side. Each costs time of its own.
 
 Built = tuple[list[Any], Any]
 """Compiled functions, and anything else that tracing them showed."""
@@ -78,12 +87,25 @@ def side_by_side(first: Callable[[], First], second: Callable[[], Second]) -> tu
     """Both results, the first from another thread. XLA compiles without Python's lock, so one can trace meanwhile."""
     _bind_lapack()  # It imports parts of SciPy, which two threads must not do at once.
     thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="codevio-compiler")
-    future = thread.submit(first)
-    thread.shutdown(wait=False)  # Ctrl-C must not wait for the compiler.
-    other = second()
-    results = future.result(), other
+    with _without_garbage_collection():
+        future = thread.submit(first)
+        thread.shutdown(wait=False)  # Ctrl-C must not wait for the compiler.
+        other = second()
+        results = future.result(), other
     _give_back_memory()
     return results
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes objects that stay, and Python would spend a second searching them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _give_back_memory() -> None:
@@ -96,7 +118,8 @@ def compile_with(lowered: Any, device: jax.Device, cpu_options: dict[str, Any]) 
     """The options are XLA's own, and a later XLA that has dropped one does without them all."""
     if device.platform == "cpu":
         with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_FOR_SMALL_ARRAYS | cpu_options)
+            parts = {"xla_cpu_parallel_codegen_split_count": min(2 * core_count(), _MOST_PARTS)}
+            return lowered.compile(_FOR_SMALL_ARRAYS | parts | cpu_options)
     return lowered.compile()
 
 
@@ -115,9 +138,8 @@ def _environment() -> str:
     package = Path(__file__).parents[1]
     sources = b"".join(path.read_bytes() for pattern in _SOURCES for path in sorted(package.glob(pattern)))
     processor = getattr(np._core._multiarray_umath, "__cpu_features__", None) or platform.node()  # type: ignore[attr-defined]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = [version(library) for library in _LIBRARIES]
-    return repr((hashlib.sha256(sources).hexdigest(), versions, processor, cores, os.environ.get("XLA_FLAGS")))
+    return repr((hashlib.sha256(sources).hexdigest(), versions, processor, core_count(), os.environ.get("XLA_FLAGS")))
 
 
 @cache

@@ -29,6 +29,12 @@ class Image:
         return self.stamp_ns + round(offset_s * 1e9)
 
 
+def is_same_picture(grey: np.ndarray, other: np.ndarray) -> bool:
+    """One row nearly always tells."""
+    middle = slice(len(grey) // 2, len(grey) // 2 + 1)
+    return grey[middle].tobytes() == other[middle].tobytes() and np.array_equal(grey, other)
+
+
 class StampJitter:
     """Uneven stamps may be wrong, or may truly say when the images were taken. Taking them as wrong costs less."""
 
