@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pytest
 from filter.flights import SMALL, run, shared_step, tour, with_covariance, with_frames, without_depth
+from filter.scene import CONFIG, cameras_of, corrected, quick_jit, scene, with_cameras
 
 from codevio_jax.filter import layout as at
-from codevio_jax.filter import step
+from codevio_jax.filter import scale, step
+from codevio_jax.filter.joint_update import MeasurementModel, joint_update
 
 
 def final_codes(trial, reports):
@@ -88,17 +90,40 @@ def test_a_bad_depth_does_not_cost_a_good_track(error):
     assert np.linalg.norm(found[:, :-1] - true) < 0.7 * np.linalg.norm(true)
 
 
-def with_codes_apart(trial):
-    state = trial.state
+def with_codes_apart(state):
     first, size = state.layout.codes.start, state.codes.values.size
     codes = state.codes._replace(covariance=np.zeros((size, size)))
-    return trial._replace(state=state._replace(codes=codes, covariance=state.covariance[:first, :first]))
+    return state._replace(codes=codes, covariance=state.covariance[:first, :first])
 
 
 def test_codes_outside_the_joint_covariance_come_as_near_to_the_truth():
     errors = []
-    for trial, its_step in ((tour(0), shared_step), (with_codes_apart(tour(0)), jax.jit(step))):
+    apart = tour(0)._replace(state=with_codes_apart(tour(0).state))
+    for trial, its_step in ((tour(0), shared_step), (apart, jax.jit(step))):
         true, found = final_codes(trial, run(with_log_depth(trial, 0.15), step=its_step)[1])
         errors.append(np.linalg.norm(found[:, :-1] - true))
         assert np.median(found[:, -1]) == pytest.approx(-0.15, abs=0.04)
     assert errors[1] < 1.1 * errors[0]
+
+
+@pytest.mark.parametrize(("window_m", "growth"), [(0.5, 0.5), (0.005, 1.0)])
+def test_maps_shrink_with_the_window_unless_it_is_too_short_to_have_a_scale(window_m, growth):
+    state = with_codes_apart(scene()[0])
+    rotations, positions = cameras_of(state)
+    state = with_cameras(state, rotations, positions * window_m / np.linalg.norm(np.ptp(positions, axis=0)))
+    state = state._replace(landmarks=state.landmarks._replace(active=np.zeros_like(state.landmarks.active)))
+    after = corrected(state, -0.5 * quick_jit(scale.stretch)(state))
+    np.testing.assert_allclose(np.exp(after.codes.values - state.codes.values)[:, at.LOG_SCALE], growth, atol=0.01)
+
+
+def test_features_move_away_by_the_same_factor_as_the_world_grows():
+    def grow(update, _config):
+        features = update.features._replace(solution=update.features.solution.at[:, 2, -1].set(-0.3))
+        belief = update.belief._replace(error=0.3 * scale.stretch(update.state))
+        return update._replace(features=features, belief=belief)
+
+    @quick_jit
+    def features_after(state, yes):
+        return joint_update(state, [MeasurementModel(yes, grow)], CONFIG, may_iterate=~yes, most_passes=1)[1].features
+
+    np.testing.assert_allclose(1 / features_after(scene()[0], np.array(True)).points[:, 2], 1.3)

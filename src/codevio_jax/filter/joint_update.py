@@ -60,13 +60,13 @@ def joint_update(
         is_off = _linearization_error_px(update, step) > config.relinearize_px
         return _Loop(
             state=kalman.correct(update.state, update.belief, config),
-            outcome=_outcome(update, passes),
+            outcome=_outcome(update, passes, config),
             shift=loop.shift + step,
             again=may_iterate & is_off & (passes < config.iterations),
         )
 
     zero = jnp.zeros(prior.layout.size)
-    nothing = _outcome(begin_update(prior, zero, config), passes=jnp.zeros((), int))
+    nothing = _outcome(begin_update(prior, zero, config), jnp.zeros((), int), config)
     is_any_due = reduce(jnp.logical_or, [model.is_due for model in models])
     end = repeat_while(lambda loop: loop.again, one_pass, _Loop(prior, nothing, zero, is_any_due), most_passes)
     return end.state._replace(landmarks=landmarks.drop_unsound(end.state.landmarks, config)), end.outcome
@@ -76,11 +76,14 @@ def _apply(model: MeasurementModel, config: FilterConfig, update: Update) -> Upd
     return model.apply(update, config)
 
 
-def _outcome(update: Update, passes: Array) -> Outcome:
-    found = update.features
-    points = found.points_given(update.belief.error[update.state.layout.feature_columns])
+def _outcome(update: Update, passes: Array, config: FilterConfig) -> Outcome:
+    found, (error, covariance) = update.features, update.belief
+    points = found.points_given(error[update.state.layout.feature_columns])
+    stretch = config.scale_corrections * (scale.LongAxis.of(update.state, covariance).reading @ error)
+    before = found.points[:, 2]
+    points = points.at[:, 2].set(scale.corrected_inverse_depths(before, points[:, 2] - before, stretch))
     is_real = update.marginalized & (points[:, 2] > 0)
-    evidence = noise_states.evidence(update.belief.error, update.state.covariance, update.belief.covariance)
+    evidence = noise_states.evidence(error, update.state.covariance, covariance)
     return Outcome(
         tally=update.tally._replace(passes=passes, imu_noise=evidence),
         marginalized=AnchoredPoints(points, found.anchor, found.track, found.depth_sigma, is_real),

@@ -123,7 +123,7 @@ def set_block(covariance: Array, start: Array | int, cross: Array, own: Array) -
 def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterState:
     """Move the estimates by the error, and carry the covariance's long axis along."""
     axis = scale.LongAxis.of(state, belief.covariance)
-    corrected = _moved_by(state, belief.error, axis.reading @ belief.error, config)
+    corrected = _moved_by(state, belief.error, axis, config)
     renewed = corrected.navigation.position, corrected.navigation.velocity, corrected.clones.position
     kept = *state.first, state.clones.first_position
     position, velocity, of_clones = (
@@ -137,8 +137,9 @@ def correct(state: FilterState, belief: Belief, config: FilterConfig) -> FilterS
     )
 
 
-def _moved_by(state: FilterState, error: Array, stretch: Array, config: FilterConfig) -> FilterState:
-    """Positions and the velocity turn about their first estimates. `stretch` is the error's share of scale."""
+def _moved_by(state: FilterState, error: Array, axis: scale.LongAxis, config: FilterConfig) -> FilterState:
+    """Positions and the velocity turn about their first estimates."""
+    stretch = axis.reading @ error
     layout = state.layout
     clones = state.clones
     turn = error[at.ORIENTATION]
@@ -164,7 +165,7 @@ def _moved_by(state: FilterState, error: Array, stretch: Array, config: FilterCo
             accel=accel,
         ),
         landmarks=state.landmarks._replace(points=(points + point_error).at[:, 2].set(inverse_depths)),
-        codes=state.codes._replace(values=_moved_codes(state, error, stretch)),
+        codes=state.codes._replace(values=_moved_codes(state, error, stretch * jnp.minimum(axis.spread, 1.0))),
         own_states=state.own_states + error[layout.own.all],
         optics=state.optics._replace(values=state.optics.values + layout.optics.of(error)),
     )
@@ -184,7 +185,10 @@ def moved_navigation(state: FilterState, error: Array) -> Navigation:
 
 
 def _moved_codes(state: FilterState, error: Array, stretch: Array) -> Array:
-    """Codes with a covariance of their own are in the filter's scale, so their maps stretch with it."""
+    """Codes with a covariance of their own are in the filter's scale, so their maps stretch with it.
+
+    Of a window too short to show the scale they take only a part, as joint codes do: its change is mostly drift.
+    """
     if state.codes.are_joint:
         return state.codes.values + state.layout.codes.of(error)
     return state.codes.values.at[:, at.LOG_SCALE].add(state.codes.active * jnp.log(scale.growth(stretch)))

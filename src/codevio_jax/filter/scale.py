@@ -27,6 +27,8 @@ class LongAxis(NamedTuple):
     """a"""
     cross: Float[Array, " states"]
     """P a"""
+    spread: Float[Array, ""]
+    """How many landmarks the window and the landmarks are worth, to read the stretch from."""
 
     @classmethod
     def of(cls, state: FilterState, covariance: Array, least_spread: float = 1e-3) -> "LongAxis":
@@ -35,7 +37,7 @@ class LongAxis(NamedTuple):
         cross = covariance @ reading
         # Only a window that is shorter than its own error, as at rest, has no scale to speak of.
         spread = jnp.maximum(reading @ stretch(state), jnp.maximum(root(reading @ cross), least_spread))
-        return cls(reading=reading / spread, cross=cross / spread)
+        return cls(reading=reading / spread, cross=cross / spread, spread=spread)
 
     @property
     def variance(self) -> Array:
