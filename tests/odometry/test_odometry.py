@@ -272,6 +272,13 @@ def test_running_ahead_changes_no_result_even_when_tracking_is_lost(clip, knock)
     assert_same(ahead, in_step)
 
 
+def test_running_ahead_changes_no_result_when_the_clocks_offset_moves_during_a_start(clip):
+    late = [image._replace(time_ns=image.time_ns - 10**7) for image in clip.images if clip.seconds(image.time_ns) > 1.8]
+    ahead, in_step = (run(clip._replace(images=late), Config(lookahead=images)) for images in (MAX_LOOKAHEAD, 0))
+    assert len(ahead.estimates) > 10
+    assert_same(ahead, in_step)
+
+
 def test_only_the_joint_update_lets_depth_move_the_poses(clip, plain):
     joint = run(clip, Config(filter=FilterConfig(depth_pose_share=1.0)))
     sparse = run(clip, Config(depth=DepthConfig(enabled=False)))

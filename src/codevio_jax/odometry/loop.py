@@ -9,6 +9,7 @@ import numpy as np
 
 from codevio_jax.calibration import Calibration, require_stereo
 from codevio_jax.estimates import DepthMap, Estimate
+from codevio_jax.estimator.clock import MARGIN_S
 from codevio_jax.filter import StepReport
 from codevio_jax.filter.layout import OF_ACCEL
 from codevio_jax.frontend.recent import RecentImages
@@ -72,7 +73,7 @@ class Recorder(Protocol):
 
 
 class TrackingHint(NamedTuple):
-    """It follows the filter only from afar. So the tracks are the same whatever the filter's settings."""
+    """It follows the filter only from afar. So the tracks hardly depend on the filter's settings."""
 
     gyro_bias: np.ndarray
     offset_s: float
@@ -202,7 +203,9 @@ class ImageLoop:
         return TrackingHint(self._gyro_bias, self.clock.offset_s, is_starting=not self.is_tracking, may_skip=may_skip)
 
     def needs_imu_until_s(self, image: Image) -> float:
-        return image.time_s + max(self.clock.offset_s, *self._followed_s)
+        """A start goes through many images at once, and the offset may move meanwhile."""
+        margin_s = 0.0 if self.is_tracking else MARGIN_S
+        return image.time_s + max(self.clock.offset_s + margin_s, *self._followed_s)
 
     @property
     def is_tracking(self) -> bool:
