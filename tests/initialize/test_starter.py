@@ -13,7 +13,7 @@ from codevio_jax.initialize.clock import Clock
 from codevio_jax.initialize.start import NotYet
 from codevio_jax.initialize.starter import Starter
 from codevio_jax.sensors.imu_noise import NoiseEstimate, shown_noise
-from codevio_jax.sim import simulate_flight
+from codevio_jax.sim import Sensors, simulate_flight
 
 
 @pytest.mark.parametrize("shock", [100.0, 1e30])
@@ -36,14 +36,28 @@ def test_a_start_waits_until_a_shock_no_longer_counts_as_noise(shock):
     assert first_s > 3.03 and shown_noise(imu, first_s).max() < 2.0
 
 
-@pytest.mark.parametrize(("late_s", "starts_anew"), [(0.017, False), (0.06, True)])
-def test_a_moving_filter_is_not_started_anew_for_an_offset_that_it_finds_itself(late_s, starts_anew):
-    flight, config = simulate_flight(seconds=8), StartConfig()
+def rewound(flight, views, late_s=0.0, gyro_bias=(0.0, 0.0, 0.0), variance=1.0):
+    """The clock's offset, and the replay, for a moving filter that has found `gyro_bias`."""
+    config, gyro_bias = StartConfig(), np.array(gyro_bias)
     imu = history((flight.imu.times_ns - flight.imu.times_ns[0]) / 1e9 + late_s, flight.imu.gyro, flight.imu.accel)
     noise = NoiseEstimate(imu, flight.calibration.imu_noise, floor=ImuNoise())
     clock = Clock(flight.calibration, config.max_time_offset_s)
     starter = Starter(imu, noise, RecentImages(config.window_max_s), clock, config)
-    moving = Navigation(np.eye(3), np.zeros(3), np.ones(3), np.zeros(3), np.zeros(3), np.zeros(()))
-    window = [TrackedImage(None, view) for view in views_of(flight, 4.0, 6.5)]
-    replay = starter.rewind(window, SimpleNamespace(navigation=moving, covariance=np.eye(16)), np.zeros(3), None)
-    assert clock.offset_s == pytest.approx(late_s, abs=0.004) and (replay is not None) == starts_anew
+    moving = Navigation(np.eye(3), np.zeros(3), np.ones(3), gyro_bias, np.zeros(3), np.zeros(()))
+    report = SimpleNamespace(navigation=moving, covariance=variance * np.eye(16))
+    replay = starter.rewind([TrackedImage(None, view) for view in views], report, gyro_bias, None)
+    return clock.offset_s, replay
+
+
+@pytest.mark.parametrize(("late_s", "starts_anew"), [(0.017, False), (0.06, True)])
+def test_a_moving_filter_is_not_started_anew_for_an_offset_that_it_finds_itself(late_s, starts_anew):
+    flight = simulate_flight(seconds=8)
+    offset_s, replay = rewound(flight, views_of(flight, 4.0, 6.5), late_s)
+    assert offset_s == pytest.approx(late_s, abs=0.004) and (replay is not None) == starts_anew
+
+
+@pytest.mark.parametrize(("first_s", "gyro_bias"), [(2, (0.03, 0, 0)), (3, (-0.03, 0, 0)), (6, (-0.03, 0, 0))])
+def test_a_moving_starts_error_of_bias_is_not_taken_for_a_time_offset(first_s, gyro_bias):
+    flight = simulate_flight(seconds=8, seed=1, pattern="handheld", sensors=Sensors(readout_s=0.033))
+    views = views_of(flight, first_s, first_s + 1.2, sigma_px=0.1)
+    assert rewound(flight, views, gyro_bias=gyro_bias, variance=0.01**2) == (0.0, None)

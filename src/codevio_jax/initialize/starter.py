@@ -34,6 +34,7 @@ _SHOCK_DENSITY = 2.0  # what a jump of 1.4 m / s shows as, for 0.4 s. A drone's 
 _RESTING_M_S = 0.05
 _FOUND_IN_MOTION_S = 0.022  # A moving filter finds so much by itself, and a fresh start would cost it its scale.
 _KNOWN_BIAS_SIGMA = 0.005  # rad / s
+_BIAS_SIGMAS = 3.0  # A moving start's bias can be off by so many of its own.
 _REWIND_INFLATION = 1.5  # on a covariance that was reached with the wrong time offset
 
 
@@ -102,7 +103,8 @@ class Starter:
         `first` is the filter's report at its first image.
         """
         old_offset_s = self._clock.offset_s
-        if not self._clock.search([image.view for image in window], self._imu, gyro_bias, _KNOWN_BIAS_SIGMA):
+        bias_sigma = _bias_sigma(gyro_bias, first)
+        if not self._clock.search([image.view for image in window], self._imu, gyro_bias, bias_sigma):
             return None
         later_s = self._clock.offset_s - old_offset_s
         # A state that was reached in motion with the wrong offset is itself wrong.
@@ -192,6 +194,14 @@ class Starter:
     def _with_fitting_gain(self, solve: Callable[[StartConfig], Start]) -> Start:
         start = solve(replace(self._config, accel_scale_sigma=min(self._config.accel_scale_sigma, _TRUSTED_GAIN_SIGMA)))
         return start if abs(start.gravity_error) < 1.5 * self._config.accel_bias_sigma else solve(self._config)
+
+
+def _bias_sigma(gyro_bias: np.ndarray, report: StepReport) -> float:
+    """If a wrong bias is taken as known, a wrong time offset can make up for it."""
+    sigmas = np.sqrt(np.diag(report.covariance)[at.GYRO_BIAS])
+    return float(
+        np.max([*(_BIAS_SIGMAS * sigmas), *np.abs(gyro_bias - report.navigation.gyro_bias), _KNOWN_BIAS_SIGMA])
+    )
 
 
 def former_state(report: StepReport, later_s: float = 0.0) -> Start:
