@@ -42,6 +42,14 @@ def test_a_gentle_push_ends_a_rest_that_the_images_still_show(push, is_still):
     assert stands_still(resting(3.9, 3.9), imu, 3.9, 3.9, FrontendConfig()) == is_still
 
 
+def test_the_end_of_braking_does_not_make_the_rest_after_it_a_push():
+    rng, imu = np.random.default_rng(0), ImuHistory()
+    for time_s in np.arange(0, 4, 0.005):
+        imu.append(time_s, rng.normal(0, 0.002, 3), rng.normal((0.15 * (time_s < 1.25), 0, 9.81), 0.03))
+    for time_s in np.arange(1.5, 3.9, 0.1):
+        assert stands_still(resting(time_s, time_s - 1.0), imu, time_s, time_s, FrontendConfig())
+
+
 def test_a_steady_creep_does_not_rest_again_and_again():
     config, memory, last, kept_s, rests_s = FrontendConfig(), FlowMemory(), resting(0.0, 0.0), 0.0, []
     for time_s in np.arange(0.05, 8, 0.05):

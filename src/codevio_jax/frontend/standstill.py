@@ -19,6 +19,7 @@ _REST_SIGMAS = 2.5
 _IMU_REST_S = 0.2
 _LONG_STEADY_S = 1.0
 _PUSH_S, _LONGEST_REFERENCE_S = 0.3, 3.0
+_SETTLING_S = 0.3  # for which the images may show rest while the rig is still braking
 _LEAST_PUSH = 0.02  # m / s^2: a tilt of a tenth of a degree, which rest allows
 
 
@@ -80,7 +81,7 @@ def stands_still(view: View, imu: ImuHistory, imu_time_s: float, running_s: floa
 
 def _sets_off(imu: ImuHistory, time_s: float, resting_s: float) -> bool:
     """Whether the mean force has left that of the rest so far. Far from the scene, the images show that too late."""
-    earlier_s = min(resting_s - _PUSH_S, _LONGEST_REFERENCE_S)
+    earlier_s = min(resting_s - _SETTLING_S - _PUSH_S, _LONGEST_REFERENCE_S)
     if earlier_s < _PUSH_S:
         return False
     before, now = imu.means(time_s - np.array([_PUSH_S + earlier_s, _PUSH_S, 0.0]))[:, ACCEL]
