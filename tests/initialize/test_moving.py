@@ -24,10 +24,10 @@ def window(seed):
     return flight, views_of(flight, 2.4, 3.9)
 
 
-def solve(flight, views, calibration=None):
+def solve(flight, views, calibration=None, max_scale_sigma=CONFIG.patient_scale_sigma):
     imu, calibration = imu_of(flight), calibration or flight.calibration
     bias, _ = guess_gyro_bias(Pairs.of(views, calibration.imu_from_camera), imu, 0.0, CONFIG.gyro_bias_sigma)
-    return start_moving(views, imu, calibration, bias, CONFIG.patient_scale_sigma, CONFIG)
+    return start_moving(views, imu, calibration, bias, max_scale_sigma, CONFIG)
 
 
 def errors(flight, views, start):
@@ -88,6 +88,14 @@ def test_without_parallax_it_waits():
     flight = steady_flight(0.0, 1.6)
     with pytest.raises(NotYet, match=r"parallax|steady"):
         solve(flight, views_of(flight, 0.05, 1.55))
+
+
+def test_parallax_that_a_stabiliser_could_feign_is_taken_only_once_the_start_is_overdue():
+    flight = simulate_flight(seconds=4.0)
+    views = views_of(flight, 0.75, 1.75, sigma_px=0.1)
+    with pytest.raises(NotYet, match="too little parallax"):
+        solve(flight, views, max_scale_sigma=CONFIG.scale_sigma)
+    assert np.linalg.norm(solve(flight, views).navigation.velocity) < 0.05
 
 
 def test_too_few_tracks_or_views_are_refused():

@@ -19,6 +19,7 @@ from codevio_jax.sensors.imu_history import ImuHistory
 
 _MAX_VIEWS, _MIN_VIEWS = 20, 5
 _MIN_PARALLAX_RAD = 0.015
+_CLEAR_PARALLAX_RAD = 0.04  # more than an optical stabiliser's swing of 1 degree each way, which can pass for it
 _GRAVITY_SIGMA, _VELOCITY_SIGMA, _TIME_OFFSET_SIGMA = 1e-3, 30.0, 0.01
 _MAX_MEDIAN_RESIDUAL = 2.0  # sigmas
 _SHAPE_SIGMA_M = 0.02
@@ -88,7 +89,8 @@ def start_moving(
     guess = min((StartFit.guessed(tracks, path, config) for path in paths), key=lambda fit: fit.cost)
     fit = solved(guess)
     check_time_offset(fit)
-    _check_scale(fit, max_scale_sigma)
+    is_overdue = max_scale_sigma > config.scale_sigma
+    _check_scale(fit, max_scale_sigma, _MIN_PARALLAX_RAD if is_overdue else _CLEAR_PARALLAX_RAD)
     return start_of(fit, calibration.imu_from_camera, _REPLAY_INFLATION)
 
 
@@ -169,9 +171,9 @@ def scale_sigma(fit: StartFit) -> float:
     return float(np.sqrt(of_log_scale @ np.linalg.solve(fit.linearized().information, of_log_scale)))
 
 
-def _check_scale(fit: StartFit, max_scale_sigma: float) -> None:
+def _check_scale(fit: StartFit, max_scale_sigma: float, least_parallax_rad: float) -> None:
     structure = fit.structure
-    if not structure.parallax_rad > _MIN_PARALLAX_RAD:
+    if not structure.parallax_rad > least_parallax_rad:
         raise NotYet("the motion shows too little parallax; move the camera sideways")
     if not scale_sigma(fit) < max_scale_sigma or np.mean(structure.inverse_depths < 0) > 0.25:
         raise NotYet("the motion is too steady to reveal the scale; speed up, slow down or turn")
