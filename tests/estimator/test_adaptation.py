@@ -23,7 +23,7 @@ def test_the_noise_rises_to_what_the_filter_finds_and_falls_with_a_margin(true, 
 
 
 def test_an_interval_that_the_clock_has_moved_holds_the_readings_of_its_own_span():
-    edges_s = clock.cell_edges_s(np.float64(0.05))
+    edges_s = clock.cell_edges_s(np.array(0.05))
     ramp = np.repeat((edges_s[1:] + edges_s[:-1])[:, None] / 2, 6, axis=1)  # each reading is its time
     state = clock.ClockState(offsets_s=np.full(2, 0.012), lead_s=np.array(0.008))
     state, duration_s, readings = clock.cut(state, ramp, np.float64(0.05), host_offset_s=0.0)

@@ -59,7 +59,7 @@ def imu_cells(imu: ImuHistory, noise: NoiseEstimate, start_s: float, end_s: floa
 
 
 def cell_readings(imu: ImuHistory, start_s: float, duration_s: np.floating) -> np.ndarray:
-    return imu.means(start_s + cell_edges_s(duration_s))
+    return imu.means(start_s + cell_edges_s(np.asarray(duration_s)))  # NumPy 2.0's scalars have no namespace.
 
 
 def capture_of(view: View, offset_s: float, sigma_s: float, still: bool, cameras: int = 1) -> Capture:
