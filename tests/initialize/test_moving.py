@@ -24,10 +24,10 @@ def window(seed):
     return flight, views_of(flight, 2.4, 3.9)
 
 
-def solve(flight, views, calibration=None, max_scale_sigma=CONFIG.patient_scale_sigma):
+def solve(flight, views, calibration=None, lateness=2.0, config=CONFIG):
     imu, calibration = imu_of(flight), calibration or flight.calibration
     bias, _ = guess_gyro_bias(Pairs.of(views, calibration.imu_from_camera), imu, 0.0, CONFIG.gyro_bias_sigma)
-    return start_moving(views, imu, calibration, bias, max_scale_sigma, CONFIG)
+    return start_moving(views, imu, calibration, bias, lateness, config)
 
 
 def errors(flight, views, start):
@@ -90,12 +90,13 @@ def test_without_parallax_it_waits():
         solve(flight, views_of(flight, 0.05, 1.55))
 
 
-def test_parallax_that_a_stabiliser_could_feign_is_taken_only_once_the_start_is_overdue():
+@pytest.mark.parametrize("config", [CONFIG, replace(CONFIG, scale_sigma=CONFIG.patient_scale_sigma)])
+def test_parallax_that_a_stabiliser_could_feign_is_taken_only_once_the_start_is_overdue(config):
     flight = simulate_flight(seconds=4.0)
     views = views_of(flight, 0.75, 1.75, sigma_px=0.1)
     with pytest.raises(NotYet, match="too little parallax"):
-        solve(flight, views, max_scale_sigma=CONFIG.scale_sigma)
-    assert np.linalg.norm(solve(flight, views).navigation.velocity) < 0.05
+        solve(flight, views, lateness=0.0, config=config)
+    assert np.linalg.norm(solve(flight, views, config=config).navigation.velocity) < 0.05
 
 
 def test_too_few_tracks_or_views_are_refused():
@@ -104,7 +105,7 @@ def test_too_few_tracks_or_views_are_refused():
         solve(flight, views[:6])
     bias, few = np.zeros(3), [replace(view, ids=np.where(np.arange(120) < 8, view.ids, -1)) for view in views]
     with pytest.raises(NotYet, match="too few corners"):
-        start_moving(few, imu_of(flight), flight.calibration, bias, CONFIG.scale_sigma, CONFIG)
+        start_moving(few, imu_of(flight), flight.calibration, bias, lateness=0.0, config=CONFIG)
 
 
 def test_an_inverted_transform_gives_no_start():

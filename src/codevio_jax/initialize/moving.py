@@ -73,10 +73,10 @@ def start_moving(
     imu: ImuHistory,
     calibration: Calibration,
     gyro_bias: np.ndarray,
-    max_scale_sigma: float,
+    lateness: float,
     config: StartConfig,
 ) -> Start:
-    """The state at the first of `views`."""
+    """The state at the first of `views`. `lateness` is the time spent on trying, in units of `config.patience_s`."""
     views = spread_evenly([views[0], *(view for view in views[1:-1] if view.keep), views[-1]], _MAX_VIEWS)
     if len(views) < _MIN_VIEWS:
         raise NotYet("the camera has moved too little")
@@ -89,8 +89,8 @@ def start_moving(
     guess = min((StartFit.guessed(tracks, path, config) for path in paths), key=lambda fit: fit.cost)
     fit = solved(guess)
     check_time_offset(fit)
-    is_overdue = max_scale_sigma > config.scale_sigma
-    _check_scale(fit, max_scale_sigma, _MIN_PARALLAX_RAD if is_overdue else _CLEAR_PARALLAX_RAD)
+    max_scale_sigma = float(np.interp(lateness, (1, 2), (config.scale_sigma, config.patient_scale_sigma)))
+    _check_scale(fit, max_scale_sigma, _MIN_PARALLAX_RAD if lateness > 1 else _CLEAR_PARALLAX_RAD)
     return start_of(fit, calibration.imu_from_camera, _REPLAY_INFLATION)
 
 

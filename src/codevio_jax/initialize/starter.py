@@ -188,8 +188,7 @@ class Starter:
             raise ClockMoved(self._clock.offset_s)
         self._trying_since_s = min(self._trying_since_s, views[-1].time_s)
         lateness = (views[-1].time_s - self._trying_since_s) / config.patience_s
-        max_scale_sigma = float(np.interp(lateness, (1, 2), (config.scale_sigma, config.patient_scale_sigma)))
-        return self._with_fitting_gain(partial(start_moving, views, self._imu, calibration, bias, max_scale_sigma))
+        return self._with_fitting_gain(partial(start_moving, views, self._imu, calibration, bias, lateness))
 
     def _with_fitting_gain(self, solve: Callable[[StartConfig], Start]) -> Start:
         start = solve(replace(self._config, accel_scale_sigma=min(self._config.accel_scale_sigma, _TRUSTED_GAIN_SIGMA)))
