@@ -28,14 +28,14 @@ def view(index, depth_m=WALL_M, relative_sigma=0.02):
     return PosedDepth(grey, depth, relative_sigma * depth, pose((STEP_M * index, 0, 0)))
 
 
-def write_wall(out, **options):
+def write_wall(out, dot_m=1.5, relative_sigma=0.02, **options):
     def estimates():
         for index in range(14):
             grey, depth, _, moved = view(index)
-            dot = np.array([[40.0, 75.0, 1.5]])
+            dot = np.array([[40.0, 75.0, dot_m]])
             cv2.circle(grey, (40, 75), 3, 255, cv2.FILLED)
             time_ns = START_NS + index * 10**8
-            keyframe = depth_map(depth, 0.02, moved, time_ns, CAMERA, image=grey, input_points=dot)
+            keyframe = depth_map(depth, relative_sigma, moved, time_ns, CAMERA, image=grey, input_points=dot)
             yield estimate(time_ns, moved, (keyframe,))
 
     write_run(out, estimates(), **options)

@@ -16,11 +16,14 @@ import numpy as np
 import pytest
 from tensorboardX.proto.event_pb2 import Event
 from training import small_model
-from training.test_adapting import write_wall
+from training.test_adapting import WALL_M, write_wall
 
 from codevio_jax.cli import main
-from codevio_jax.depth import load_network, network
+from codevio_jax.depth import NetworkConfig, load_network, network
 from codevio_jax.training import loop
+from codevio_jax.training.run_frames import open_runs
+from codevio_jax.training.scoring import predict
+from codevio_jax.training.validation import validate, validation_set
 
 RECIPE = """
 network = {code_size = 1}
@@ -127,6 +130,16 @@ def test_adapting_to_a_run_lowers_the_error_on_its_held_out_keyframes(unbroken, 
     assert main(["train", *map(str, [recipe, *paths, *start])]) == 0
     errors = logged(tmp_path / "out", "validation", "mape")
     assert errors[30] < errors[0] and json.loads((tmp_path / "out" / "run.json").read_text())["frames"] == 28
+
+
+@pytest.mark.parametrize("relative_sigma", [0.02, 0.1])
+def test_a_network_that_repeats_a_run_s_maps_is_as_unsure_as_they_are(relative_sigma, tmp_path):
+    held_out = validation_set(open_runs([write_wall(tmp_path, WALL_M, relative_sigma)]), channels=1)
+    weights = {"head.kernel": np.zeros((1, 3), np.float32), "head.bias": np.array([1e-4, -3, 0], np.float32)}
+    calibrated, scores, _ = validate(network.Network(weights, NetworkConfig(code_size=1)), held_out)
+    assert scores["mape"] < 0.2 * relative_sigma  # the files round depth by its sigma
+    np.testing.assert_allclose(2**0.5 * predict(calibrated, held_out.examples[0]).scale, relative_sigma, rtol=0.03)
+    np.testing.assert_allclose([scores["inside_68"], scores["inside_95"]], [0.68, 0.95], atol=0.01)
 
 
 def test_killed_in_the_middle_of_a_checkpoint_it_resumes_to_the_same_weights(command, unbroken, tmp_path, capsys):

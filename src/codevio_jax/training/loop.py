@@ -16,7 +16,6 @@ from codevio_jax.depth.network import Network, initialize_network
 from codevio_jax.depth.weights import read_network
 from codevio_jax.errors import EstimatorError, InputError
 from codevio_jax.training.batches import Batches
-from codevio_jax.training.examples import Example
 from codevio_jax.training.features import FeatureCache
 from codevio_jax.training.recipe import Recipe
 from codevio_jax.training.run_examples import RunBatches
@@ -24,7 +23,7 @@ from codevio_jax.training.run_folder import RunFolder
 from codevio_jax.training.run_frames import open_runs
 from codevio_jax.training.sources import open_frames
 from codevio_jax.training.step import BATCH_AXIS, TrainState, Weights, initial_state, kl_weight, step_function
-from codevio_jax.training.validation import validate, validation_examples
+from codevio_jax.training.validation import HeldOut, validate, validation_set
 
 logger = logging.getLogger(__name__)
 
@@ -45,18 +44,19 @@ def train(
     mesh = _device_mesh(recipe.optimizer.batch_size)
     start = initial_state(_first_network(recipe, init_weights).weights, recipe.optimizer)
     frames = open_runs(data) if recipe.data.runs else open_frames(data[0], "train", recipe.data)
-    training, held_out = frames.hold_out(recipe.data.held_out_share)
-    examples = validation_examples(held_out, recipe.network.channels)
+    training, validation = frames.hold_out(recipe.data.held_out_share)
+    held_out = validation_set(validation, recipe.network.channels)
     with closing(RunFolder(out, recipe, len(frames))) as folder:
         logger.info(
-            "%d frames to train on, %d held out; %d x %s.", len(training), len(held_out), mesh.size, _kind(mesh)
+            "%d frames to train on, %d held out; %d x %s.", len(training), len(validation), mesh.size, _kind(mesh)
         )
         features = None
         if recipe.network.preset == "large":
             features = FeatureCache(feature_folder or out / "features")
-            examples = [example._replace(pretrained=features.of(example.image)) for example in examples]
+            examples = [example._replace(pretrained=features.of(example.image)) for example in held_out.examples]
+            held_out = held_out._replace(examples=examples)
         state = folder.restore(jax.device_put(start, NamedSharding(mesh, PartitionSpec())))
-        report = partial(_report_validation, start=start.weights, recipe=recipe, folder=folder, examples=examples)
+        report = partial(_report_validation, start=start.weights, recipe=recipe, folder=folder, held_out=held_out)
         if int(state.step) == 0:
             report(state)
         batches = (RunBatches if recipe.data.runs else Batches)(training, recipe, features)
@@ -106,13 +106,11 @@ def _finite(terms: dict[str, jax.Array], step: int, folder: RunFolder) -> dict[s
     return values
 
 
-def _report_validation(
-    state: TrainState, start: Weights, recipe: Recipe, folder: RunFolder, examples: list[Example]
-) -> None:
+def _report_validation(state: TrainState, start: Weights, recipe: Recipe, folder: RunFolder, held_out: HeldOut) -> None:
     weights = {name: weight.addressable_data(0) for name, weight in state.averaged.items()}
     if share := recipe.optimizer.start_share:
         weights = {name: (1 - share) * np.asarray(weight) + share * start[name] for name, weight in weights.items()}
-    network, scores, picture = validate(Network(weights, recipe.network), examples)
+    network, scores, picture = validate(Network(weights, recipe.network), held_out)
     step = int(state.step)
     folder.log(step, "validation", scores)
     folder.write_validation(step, network, picture)

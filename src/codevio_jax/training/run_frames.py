@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -23,6 +24,7 @@ _LEAST_FIXED_SHARE = 0.02
 _LEAST_FRAMES = 8
 _FRAMES_IN_A_SCENE = 6  # held out together, since a keyframe looks much like the next
 _FARTHEST_M = 60.0  # a depth file saturates at 65 m
+_MOST_LOG_ERROR = 5.0  # keeps a drawn depth within half precision
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +35,17 @@ class RunFrames(FrameSet):
 
     points: Sequence[KeyframePoints]
     """For each frame that `read` knows."""
+    drawn_depths: Sequence[np.ndarray]
+    """Likewise: what the true depth may be, drawn from the run's whole map and its sigma.
+
+    Sigma is calibrated on these. The fixed pixels are the easy ones, and share the errors of the network's points.
+    """
+
+
+class _Usable(NamedTuple):
+    frame: RgbdFrame
+    points: KeyframePoints
+    drawn_depth: np.ndarray
 
 
 def open_runs(paths: Sequence[Path]) -> RunFrames:
@@ -40,12 +53,13 @@ def open_runs(paths: Sequence[Path]) -> RunFrames:
     folders = {folder.resolve(): folder for path in paths for folder in _run_folders(path)}
     runs = [_trusted_keyframes(folder) for folder in folders.values()]
     total = sum(len(run.stamps_ns) for run in runs)
-    frames, points, scenes = [], [], []
+    frames, points, drawn_depths, scenes = [], [], [], []
     for number, run in enumerate(runs):
         most = -(-_MOST_FRAMES * len(run.stamps_ns) // total)
-        for count, (frame, own_points) in enumerate(_usable_frames(run, most)):
-            frames.append(frame)
-            points.append(own_points)
+        for count, usable in enumerate(_usable_frames(run, most)):
+            frames.append(usable.frame)
+            points.append(usable.points)
+            drawn_depths.append(usable.drawn_depth)
             scenes.append(f"{number}/{count // _FRAMES_IN_A_SCENE}")
     if len(frames) < _LEAST_FRAMES:
         raise InputError(
@@ -54,7 +68,7 @@ def open_runs(paths: Sequence[Path]) -> RunFrames:
         )
     share = np.mean([np.mean(frame.depth > 0) for frame in frames])
     logger.info("In %d of %d keyframes, the images fix %.0f %% of the depth.", len(frames), total, 100 * share)
-    return RunFrames(frames.__getitem__, scenes, range(len(frames)), points)
+    return RunFrames(frames.__getitem__, scenes, range(len(frames)), points, drawn_depths)
 
 
 def _run_folders(path: Path) -> list[Path]:
@@ -79,7 +93,7 @@ def _trusted_keyframes(folder: Path) -> Keyframes:
     return keyframes
 
 
-def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[RgbdFrame, KeyframePoints]]:
+def _usable_frames(run: Keyframes, most: int) -> Iterator[_Usable]:
     stamps_ns = run.stamps_ns.tolist()
     poses = run.world_from_cameras()
 
@@ -105,4 +119,14 @@ def _usable_frames(run: Keyframes, most: int) -> Iterator[tuple[RgbdFrame, Keyfr
         frame = RgbdFrame(view.image(run.image(stamps_ns[index])), view.image(keyframe(index).depth) * is_fixed)
         around = range(max(index - REACH, 0), min(index + REACH + 1, len(stamps_ns)))
         tracked = {other - index: TrackedPoints(points(other)["tracked"], poses[other]) for other in around}
-        yield frame, keyframe_points(points(index)["input"], tracked, run.camera, view)
+        own_points = keyframe_points(points(index)["input"], tracked, run.camera, view)
+        yield _Usable(frame, own_points, _drawn_depth(keyframe(index), view, np.random.default_rng(index)))
+
+
+def _drawn_depth(keyframe: PosedDepth, view: UprightView, rng: np.random.Generator) -> np.ndarray:
+    """With Laplace errors of the log depth, as the network models them. Half precision, since all are kept."""
+    is_known = view.image((keyframe.depth == 0).astype(np.float32)) == 0
+    depth, sigma = view.image(keyframe.depth), view.image(keyframe.sigma)
+    scale = np.divide(sigma, np.sqrt(2) * depth, out=np.zeros_like(depth), where=is_known)
+    log_errors = rng.laplace(scale=scale).clip(-_MOST_LOG_ERROR, _MOST_LOG_ERROR)
+    return (is_known * depth * np.exp(log_errors)).astype(np.float16)

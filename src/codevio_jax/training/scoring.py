@@ -60,10 +60,15 @@ def depth_errors(predicted: np.ndarray, true: np.ndarray) -> dict[str, float]:
 
 
 def score(prediction: Prediction, true: np.ndarray) -> dict[str, float]:
-    """`depth_errors`, the RMSE after the update, and the shares of pixels inside the predicted intervals."""
+    """`depth_errors`, the RMSE after the update, and `coverage`."""
+    updated = {"updated_rmse_m": depth_errors(prediction.updated_depth, true)["rmse_m"]}
+    return depth_errors(prediction.depth, true) | updated | coverage(prediction, true)
+
+
+def coverage(prediction: Prediction, true: np.ndarray) -> dict[str, float]:
+    """The shares of pixels inside the predicted intervals."""
     errors = np.divide(*errors_and_scales(prediction, true))
-    return depth_errors(prediction.depth, true) | {
-        "updated_rmse_m": depth_errors(prediction.updated_depth, true)["rmse_m"],
+    return {
         "inside_68": float(np.mean(errors < _LAPLACE_68)),
         "inside_95": float(np.mean(errors < _LAPLACE_95)),
         "inside_1_sigma": float(np.mean(errors < np.sqrt(2))),

@@ -1,6 +1,7 @@
 """A look at the network on held-out scenes: scores, the calibration of sigma, and a picture."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -14,6 +15,7 @@ from codevio_jax.training.run_frames import RunFrames
 from codevio_jax.training.scoring import (
     Prediction,
     calibrate_scale,
+    coverage,
     errors_and_scales,
     mean_scores,
     predict,
@@ -27,22 +29,36 @@ _PICTURED_FRAMES = 6
 _TITLES = ("image", "points", "truth", "prediction", "sigma", "error")
 
 
-def validation_examples(frames: FrameSet, channels: int) -> list[Example]:
+class HeldOut(NamedTuple):
+    examples: list[Example]
+    sigma_references: list[np.ndarray]
+    """For each, the depth by which sigma is calibrated and judged."""
+
+
+def validation_set(frames: FrameSet, channels: int) -> HeldOut:
     spread = replace(frames, numbers=frames.numbers[:: -(-len(frames) // _MOST_FRAMES)])
     if isinstance(spread, RunFrames):
-        return with_own_points(spread, channels)
+        drawn_depths = [spread.drawn_depths[number].astype(np.float32) for number in spread.numbers]
+        return HeldOut(with_own_points(spread, channels), drawn_depths)
     if examples := list(protocol_examples(spread, channels)):
-        return examples
+        return HeldOut(examples, [example.depth for example in examples])
     raise InputError("No held-out frame has any depth. Check the depth files, or raise data.held_out_share.")
 
 
-def validate(network: Network, examples: list[Example]) -> tuple[Network, dict[str, float], np.ndarray]:
-    """The network with its scale calibrated on `examples`, its scores on them, and a BGR picture of a few."""
-    seen = [errors_and_scales(predict_at_zero_code(network, example), example.depth)[:, ::5] for example in examples]
+def validate(network: Network, held_out: HeldOut) -> tuple[Network, dict[str, float], np.ndarray]:
+    """The network with its scale calibrated on `held_out`, its scores there, and a BGR picture of a few frames."""
+    examples, references = held_out
+    seen = [
+        errors_and_scales(predict_at_zero_code(network, example), reference)[:, ::5]
+        for example, reference in zip(examples, references, strict=True)
+    ]
     factor, exponent = calibrate_scale(*np.hstack(seen))
     network = replace(network, scale_factor=factor, scale_exponent=exponent)
     results = [(example, predict(network, example)) for example in examples]
-    scores = mean_scores(score(prediction, example.depth) for example, prediction in results)
+    scores = mean_scores(
+        score(prediction, example.depth) | coverage(prediction, reference)
+        for (example, prediction), reference in zip(results, references, strict=True)
+    )
     rows = [_picture_row(*result) for result in results[:: -(-len(results) // _PICTURED_FRAMES)]]
     scores |= {"scale_factor": factor, "scale_exponent": exponent}
     return network, scores, np.vstack([_title_row(rows[0].shape[1]), *rows])
