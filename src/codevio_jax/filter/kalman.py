@@ -95,7 +95,8 @@ def outer(a: Array, b: Array) -> Array:
 def compress(columns: slice, gram: Array) -> Rows:
     """As few rows as there are columns, from the Gram matrix [H r]' [H r] of any number of them.
 
-    The matrix is singular along the unobservable directions. A jitter at the level of rounding lets it be factored.
+    The matrix is singular along the unobservable directions, and in slow motion is a small difference of large terms.
+    A jitter at the level of their rounding lets it be factored.
     """
     jitter = (1e-11 * jnp.diag(gram) + 1e-9).at[-1].add(1.0)
     root = cholesky(gram + jnp.diag(jitter)).T
