@@ -8,12 +8,13 @@ from results.made_up_runs import START_NS, depth_map, estimate, pose, write_run
 from codevio_jax import Camera, Finding, InputError
 from codevio_jax.keyframes.upright import UprightView
 from codevio_jax.training.augmentation import with_near_thing
+from codevio_jax.training.examples import depths_at
 from codevio_jax.training.fixed_pixels import PosedDepth, fixed_pixels
 from codevio_jax.training.frames import RgbdFrame
 from codevio_jax.training.recipe import Recipe, Sampling
 from codevio_jax.training.run_examples import RunBatches
-from codevio_jax.training.run_frames import open_runs
-from codevio_jax.training.run_points import TrackedPoints, keyframe_points
+from codevio_jax.training.run_frames import RunFrames, open_runs
+from codevio_jax.training.run_points import KeyframePoints, SparseInput, TrackedPoints, keyframe_points
 
 CAMERA = Camera.pinhole(128, 96, 100.0, 100.0, 63.5, 47.5)
 WALL_M, STEP_M, STEP_PX = 2.0, 0.1, 5
@@ -60,11 +61,27 @@ def test_runs_become_frames_and_the_filter_s_points_stay_on_what_they_showed(tmp
     frames = open_runs([write_wall(tmp_path / "a"), write_wall(tmp_path / "more" / "b").parent])
     assert len(frames) == 28 and set(np.unique(frames[3].depth.round(3))) == {0, WALL_M}
     batch = RunBatches(frames, Recipe(sampling=Sampling(max_points=20))).at(0, range(40))
-    examples, slots = np.nonzero(batch.points.depths == 1.5)
+    examples, slots = np.nonzero(batch.points.valid & (batch.points.valid.sum(1, keepdims=True) == 1))
     x, y = np.rint(batch.points.pixels[examples, slots]).astype(int).T
     assert len(examples) > 8
     is_on_dot = batch.image[examples, y, x] > np.percentile(batch.image[examples], 90, axis=(1, 2))
     assert is_on_dot.mean() > 0.8  # Some views are overexposed, or get something in front.
+
+
+@pytest.mark.parametrize("made_up_share", [0.0, 1.0])
+def test_however_a_view_is_varied_its_points_keep_the_depth_of_their_surface(made_up_share):
+    depth = np.tile(np.linspace(1, 6, 224, dtype=np.float32), (224, 1))
+    frame = RgbdFrame(cv2.cvtColor(cv2.resize(PAINT[:60].astype(np.uint8), (224, 224)), cv2.COLOR_GRAY2RGB), depth)
+    corners = np.random.default_rng(0).integers(224, size=(60, 2))
+    given = SparseInput(corners, depths_at(depth, corners), moves=np.zeros(60))
+    frames = RunFrames(lambda _: frame, ["slope"], [0], [KeyframePoints(given, given, lags=np.empty(0))], [depth])
+    recipe = Recipe(sampling=Sampling(max_points=60, made_up_share=made_up_share))
+    batch = RunBatches(frames, recipe).at(0, range(40))
+    examples, slots = np.nonzero(batch.points.valid)
+    x, y = np.rint(batch.points.pixels[examples, slots]).astype(int).T
+    errors = np.abs(np.log(batch.points.depths[examples, slots] / batch.depth[examples, y, x]))
+    assert np.mean(errors < (0.1 if made_up_share else 0.02)) > 0.7  # The others show through a near thing.
+    assert np.ptp(np.log(batch.depth.max(axis=(1, 2)) / np.median(batch.depth, axis=(1, 2)))) > 0.4
 
 
 def test_other_keyframes_points_land_where_they_are_and_come_from_one_side_in_time():

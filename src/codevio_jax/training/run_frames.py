@@ -22,7 +22,8 @@ _NEIGHBOURS = (-4, -2, -1, 1, 2, 4)  # in keyframes: the near ones overlap most,
 _MOST_FRAMES = 800  # all stay in memory
 _LEAST_FIXED_SHARE = 0.02
 _LEAST_FRAMES = 8
-_FRAMES_IN_A_SCENE = 6  # held out together, since a keyframe looks much like the next
+# Held out together, since a keyframe looks much like the next. Longer stretches would hide whole places from training.
+_FRAMES_IN_A_SCENE = 3
 _FARTHEST_M = 60.0  # a depth file saturates at 65 m
 _MOST_LOG_ERROR = 5.0  # keeps a drawn depth within half precision
 

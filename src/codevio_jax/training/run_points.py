@@ -11,13 +11,14 @@ import numpy as np
 
 from codevio_jax.calibration import Camera
 from codevio_jax.keyframes.upright import UprightView
+from codevio_jax.training.examples import depths_at
 
 REACH = 60  # keyframes before and after, whose points count
 _LONGEST_WAIT = 6  # keyframes from a point's first view until it leaves the filter. With 0 it is a second completion.
 _NEAREST_M = 0.15
 # As the estimator chooses and weighs its sparse input.
 _CELL_PX = 7
-_MOST_MOVE, _SIGMA_PER_MOVE = 0.5, 0.08
+MOST_MOVE, _SIGMA_PER_MOVE = 0.5, 0.08
 _TYPICAL_SIGMA = 0.03  # of the log depth. A run's files do not keep the sigmas of its points.
 
 
@@ -45,6 +46,11 @@ class SparseInput(NamedTuple):
     def drawn_sigmas(self, rng: np.random.Generator) -> np.ndarray:
         triangulated = _TYPICAL_SIGMA * rng.lognormal(0, 0.3) * rng.lognormal(0, 0.5, len(self.depths))
         return np.hypot(triangulated, _SIGMA_PER_MOVE * self.moves)
+
+
+def triangulated(corners: np.ndarray, depth: np.ndarray, moves: np.ndarray, rng: np.random.Generator) -> SparseInput:
+    """Made-up points at these corners, with the filter's typical error."""
+    return SparseInput(corners, depths_at(depth, corners) * rng.lognormal(0, _TYPICAL_SIGMA, len(corners)), moves)
 
 
 class KeyframePoints(NamedTuple):
@@ -85,10 +91,10 @@ def keyframe_points(
     pixels = camera.project(in_camera)
     moves = np.concatenate(distances_m) / np.maximum(depths, _NEAREST_M)
     is_inside = np.all((pixels > -0.5) & (pixels < np.subtract(view.size, 0.5)), axis=1)
-    (seen,) = np.nonzero(is_inside & (depths > _NEAREST_M) & (moves < _MOST_MOVE))
+    (seen,) = np.nonzero(is_inside & (depths > _NEAREST_M) & (moves < MOST_MOVE))
     seen = seen[np.argsort(moves[seen], kind="stable")]
     return KeyframePoints(
-        given=SparseInput(view.pixels(given[:, :2]), given[:, 2], np.full(len(given), _MOST_MOVE / 2)),
+        given=SparseInput(view.pixels(given[:, :2]), given[:, 2], np.full(len(given), MOST_MOVE / 2)),
         in_view=SparseInput(view.pixels(pixels[seen]), depths[seen], moves[seen]),
         lags=np.concatenate(lags)[seen],
     )
